@@ -1,0 +1,3 @@
+from epijax.cli.app import main
+
+main()

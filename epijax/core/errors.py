@@ -1,0 +1,36 @@
+"""Errors and warnings. Nothing here imports JAX."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class EpijaxError(Exception):
+    """Base of every error that epijax raises on purpose."""
+
+
+class InputError(EpijaxError, ValueError):
+    """An argument or a file breaks a rule. The message names it, the rule and the value received."""
+
+
+class UnknownNameError(InputError, KeyError):
+    """No compartment, flow, parameter or column has this name."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # KeyError would put the message in quotes
+
+
+class SolveError(EpijaxError, RuntimeError):
+    """No solver reached the required accuracy."""
+
+
+class EpijaxWarning(UserWarning):
+    """A result was returned, with a reason to look at it twice."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str], *, where: str = "") -> UnknownNameError:
+    """The error for a name that is not among `known`, with the nearest match."""
+    names = list(known)
+    near = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    place = f" in {where}" if where else ""
+    return UnknownNameError(f"Unknown {kind} {name!r}{place}: choose from {', '.join(names) or 'none'}.{hint}")
