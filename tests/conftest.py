@@ -16,3 +16,19 @@ def public_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs public data: set EPIJAX_DATA to the folder that holds it")
     return Path(folder)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever JAX lowers a function for compiling."""
+    import jax.monitoring
+
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,170 @@
+"""Refusing bad input before anything compiles, in the user's own names."""
+
+import numbers
+from collections.abc import Collection, Mapping
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from epijax.core.arrays import is_traced
+from epijax.core.errors import InputError
+from epijax.core.model import Model
+from epijax.core.parameters import named_nodes, normalise, outermost, unknowns, with_parameters
+from epijax.core.schedules import is_schedule
+from epijax.core.structure import functions_in, structure_of
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+def prepare(model: AnyModel, verb: str) -> AnyModel:
+    """The normalised model, once its structure and its values have passed. Every verb starts here."""
+    require_model(model, verb)
+    model = normalise(model)
+    for name, prior in unknowns(model).items():
+        raise InputError(
+            f"{verb} needs a number for {name}; got the prior {type(prior).__name__}. "
+            "Give it a value, or estimate it with ej.fit or ej.sample."
+        )
+    check_values(model)
+    return model
+
+
+def require_model(model: Any, verb: str) -> None:
+    """Refuse anything but a model."""
+    if not isinstance(model, Model):
+        raise InputError(f"{verb} needs a model, such as ej.models.SIR(beta=0.5, gamma=0.2); got {model!r}.")
+
+
+def is_abstract(model: Model) -> bool:
+    """Whether any of the model's values is traced, in a field or inside one of its functions."""
+    return is_traced(model) or any(function.closes_over_tracers for function in functions_in(model))
+
+
+def check_values(model: Model, *, placeholders: Collection[str] = ()) -> None:
+    """Check a normalised model without priors. Traced values and named `placeholders` are passed over."""
+    nodes = named_nodes(model)
+    for name, node in nodes.items():
+        if isinstance(node, np.ndarray) and node.dtype.kind == "f" and not np.isfinite(node).all():
+            raise InputError(f"{name} must be finite; got {_show(node)}.")
+        if name.split(".")[0] in ("population", "initial"):
+            _check_size(name, node)
+    for name, schedule in outermost(model, is_schedule).items():
+        if not any(unknown.startswith(f"{name}.at") for unknown in placeholders):
+            schedule.check(name)
+    sizes_known = not any(name.split(".")[0] in ("population", "initial") for name in placeholders)
+    for inner in _models_in(model):
+        _check_start(inner, sizes_known)
+    structure_of(model)
+    if not is_abstract(model):
+        _check_rates(model)
+
+
+def positive_number(name: str, value: Any) -> float:
+    """`value` as a float, if it is one known, finite number above zero."""
+    if is_traced(value):
+        raise InputError(
+            f"{name} fixes the shape of the result, so it cannot be traced; pass a plain number."
+        )
+    is_number = isinstance(value, numbers.Real | np.ndarray | jax.Array) and not isinstance(value, bool)
+    if not is_number or np.ndim(value) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a finite number above 0; got {value!r}.")
+    return float(value)
+
+
+def whole_number(name: str, value: Any, *, least: int = 1) -> int:
+    """`value` as an int, if it is a whole number of at least `least`."""
+    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def _show(value: Any) -> str:
+    return np.array2string(np.asarray(value), threshold=8, formatter={"float_kind": lambda x: f"{x:.10g}"})
+
+
+def _models_in(model: Model) -> list[Model]:
+    inner = [value for value in vars(model).values() if isinstance(value, Model)]
+    return [*(found for child in inner for found in _models_in(child)), model]
+
+
+def _check_size(name: str, size: Any) -> None:
+    if is_schedule(size):
+        raise InputError(f"{name} is a size at t = 0, so it must be a number; got a function of time.")
+    if isinstance(size, Mapping) or is_traced(size):
+        return
+    if name == "population" and np.any(size <= 0):
+        raise InputError(f"population must be above 0; got {_show(size)}.")
+    if np.any(size < 0):
+        raise InputError(f"{name} must not be negative; got {_show(size)}.")
+
+
+def _check_start(model: Model, sizes_known: bool) -> None:
+    sizes = {"population": model.population} | {
+        f"initial.{name}": size for name, size in model.initial.items()
+    }
+    shapes = {name: np.shape(size) for name, size in sizes.items() if np.ndim(size)}
+    if len(set(shapes.values())) > 1:
+        raise InputError(f"population and initial must have one shape; got {shapes}.")
+    if not (model.initial and sizes_known) or is_traced(model) or type(model).start is not Model.start:
+        return
+    start = model.start()
+    people = sum(start[name] for name in model.initial if name not in model.reservoirs)
+    names_first = model.compartments[0] in model.initial
+    if model.population is None and names_first:
+        return
+    population = 1.0 if model.population is None else model.population
+    given = ", ".join(f"{name}={_show(size)}" for name, size in model.initial.items())
+    if np.any(people > population * (1 + 1e-9)):
+        raise InputError(
+            f"initial must not hold more people than the population; got {given} with population "
+            f"{_show(population)}. (A compartment that is not people belongs in the model's `reservoirs`.)"
+        )
+    if names_first and np.any(people < population * (1 - 1e-9)):
+        raise InputError(
+            f"initial names the first compartment, so it must add up to the population; got {given} with "
+            f"population {_show(population)}. Leave out one of the two."
+        )
+
+
+def _check_rates(model: Model) -> None:
+    """Refuse a negative parameter that turns a flow backwards. Others, such as coefficients, are fine."""
+    values = outermost(model, lambda node: is_schedule(node) or isinstance(node, np.ndarray))
+    lowest = {name: node.lowest() if is_schedule(node) else node for name, node in values.items()}
+    negative = {name: low for name, low in lowest.items() if low is not None and np.any(low < 0)}
+    for name, low in negative.items():
+        if is_schedule(values[name]):
+            with jax.ensure_compile_time_eval():
+                low = np.full(np.shape(values[name](0.0)), low)
+        mirrored = {
+            other: np.abs(value) for other, value in negative.items() if not is_schedule(values[other])
+        }
+        backwards = _backward_flows(with_parameters(model, mirrored | {name: low}))
+        for flow in sorted(
+            backwards - _backward_flows(with_parameters(model, mirrored | {name: np.abs(low)}))
+        ):
+            got = (
+                f"a schedule that falls to {_show(np.min(low))}" if is_schedule(values[name]) else _show(low)
+            )
+            raise InputError(
+                f"{name} must not be negative, as it makes the flow {flow!r} run backwards; got {got}."
+            )
+
+
+def mixed_state(model: Model) -> dict[str, Any]:
+    """A state with people in every compartment, so that every flow is active."""
+    start = model.start()
+    share = sum(start.values()) / len(start)
+    return dict.fromkeys(model.compartments, share)
+
+
+def _backward_flows(model: Model) -> set[str]:
+    """The flows that are negative with everyone mixed, or with any one compartment far the largest."""
+    mixed = mixed_state(model)
+    states = [
+        mixed,
+        *({name: size * (1 if name == big else 1e-6) for name, size in mixed.items()} for big in mixed),
+    ]
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        flows = [model.flows_at(np.float64(0.0), state) for state in states]
+        return {name for named in flows for name, flow in named.items() if np.any(np.asarray(flow.rate) < 0)}

@@ -1,0 +1,72 @@
+"""Flows between compartments, and the state that they are computed from."""
+
+import functools
+import operator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from epijax.core.errors import unknown_name
+
+
+class Flow(eqx.Module):
+    """People moving from `source` to `target` at `rate` people per unit time.
+
+    `None` as the source is birth or arrival; as the target, death or departure.
+    """
+
+    source: str | None = eqx.field(static=True)
+    target: str | None = eqx.field(static=True)
+    rate: Any
+
+    def leaving(self) -> Any:
+        """What the source loses, by group. Differs from `rate` only for flows between groups."""
+        return self.rate
+
+    def arriving(self) -> Any:
+        """What the target gains, by group. Differs from `rate` only for flows between groups."""
+        return self.rate
+
+
+class Infection(Flow):
+    """A flow of new infections. R0, Rt and the final size are derived from these."""
+
+
+class State(Mapping[str, Any]):
+    """The `y` that `Model.flows` receives: `y["S"]` is a compartment and `y.total` the living population."""
+
+    def __init__(self, values: Mapping[str, Any], total: Any) -> None:
+        self._values = values
+        self.total = total
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values:
+            raise unknown_name("compartment", name, self._values)
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+def add_up(terms: Iterable[Any]) -> Any:
+    """A sum that does not start from zero, which would add an operation to every compiled step."""
+    terms = list(terms)
+    return functools.reduce(operator.add, terms) if terms else 0.0
+
+
+def net_change(flows: Iterable[Flow], names: Iterable[str], shape: tuple[int, ...]) -> dict[str, Array]:
+    """The rate of change that `flows` give each named compartment."""
+    flows = list(flows)
+    change = {}
+    for name in names:
+        gains = [flow.arriving() for flow in flows if flow.target == name]
+        losses = [-flow.leaving() for flow in flows if flow.source == name]
+        terms = [jnp.broadcast_to(jnp.asarray(term, float), shape) for term in gains + losses]
+        change[name] = add_up(terms) if terms else jnp.zeros(shape)
+    return change

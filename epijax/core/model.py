@@ -1,0 +1,139 @@
+"""The one declaration that everything else is derived from."""
+
+import abc
+from collections.abc import Mapping
+from typing import Annotated, Any, Self, TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from epijax.core.arrays import namespace
+from epijax.core.errors import InputError, unknown_name
+from epijax.core.flows import Flow, State, add_up
+from epijax.core.schedules import is_schedule
+
+Parameter: TypeAlias = Annotated[Any, "Parameter"]
+"""A model's field that takes a number, an array by group, a schedule, a function of t, or a prior."""
+
+
+class Model(eqx.Module):
+    """A compartmental model: subclass it, name the `compartments` and `infected`, and write `flows`.
+
+    Args:
+        population: the number of people, or one number per group. Left out, it is the sum of `initial`
+            if that names the first compartment, and otherwise 1, so that compartments are fractions.
+        initial: the compartments at t = 0. The first compartment holds whoever is left out.
+        jumps: times at which `flows` itself jumps. Schedules report their own.
+    """
+
+    population: Parameter = eqx.field(default=None, kw_only=True)
+    initial: Mapping[str, Parameter] = eqx.field(default_factory=dict, kw_only=True)
+    jumps: Any = eqx.field(default=None, kw_only=True, repr=False)
+
+    @property
+    @abc.abstractmethod
+    def compartments(self) -> tuple[str, ...]:
+        """The compartments' names, susceptibles first."""
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        """The compartments that carry infection."""
+        return ()
+
+    @property
+    def dead(self) -> tuple[str, ...]:
+        """Compartments that are part of the population but not of `y.total`."""
+        return ()
+
+    @property
+    def reservoirs(self) -> tuple[str, ...]:
+        """Compartments that are not people, such as bacteria in water."""
+        return ()
+
+    @abc.abstractmethod
+    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+        """The named flows at time `t` and state `y`. Schedules arrive already evaluated at `t`."""
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.initial, Mapping):
+            raise InputError(f"initial must be a dict such as {{'I': 10}}; got {self.initial!r}.")
+        for name in self.initial:
+            if name not in self.compartments:
+                raise unknown_name("compartment", name, self.compartments, where="initial")
+
+    @property
+    def axes(self) -> Mapping[str, tuple[Any, ...]]:
+        """The name and labels of each axis of a compartment; empty without groups."""
+        shape = np.broadcast_shapes(*(np.shape(size) for size in (self.population, *self.initial.values())))
+        names = ["group"] if len(shape) == 1 else [f"group_{axis}" for axis in range(len(shape))]
+        return {name: tuple(range(size)) for name, size in zip(names, shape, strict=True)}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of every compartment."""
+        return tuple(len(labels) for labels in self.axes.values())
+
+    def start(self) -> dict[str, Any]:
+        """Every compartment at t = 0. With groups, a scalar is shared out in proportion to their sizes."""
+        xp = namespace(self.population, self.initial)
+        shape = self.shape
+        population = xp.broadcast_to(1.0 if self.population is None else self.population, shape)
+        share = population / population.sum() if shape else 1.0
+        given = {
+            name: xp.broadcast_to(size if np.ndim(size) else size * share, shape)
+            for name, size in self.initial.items()
+        }
+        first = self.compartments[0]
+        if first not in given:
+            given[first] = population - add_up(given[name] for name in given if name not in self.reservoirs)
+        return {name: given.get(name, np.zeros(shape)) for name in self.compartments}
+
+    def state(self, values: Mapping[str, Any]) -> State:
+        """The `y` for these compartment sizes."""
+        not_living = (*self.dead, *self.reservoirs)
+        return State(values, add_up(values[name] for name in self.compartments if name not in not_living))
+
+    def at(self, t: Any) -> Self:
+        """The same model with every schedule replaced by its value at `t`."""
+        return jax.tree.map(lambda node: node(t) if is_schedule(node) else node, self, is_leaf=is_schedule)
+
+    def flows_at(self, t: Any, values: Mapping[str, Any]) -> Mapping[str, Flow]:
+        """The flows at time `t` for plain compartment sizes."""
+        frozen = self.at(t)
+        return frozen.flows(t, frozen.state(values))
+
+
+class Transform(Model):
+    """A model made from another. It behaves as `base` does, except where a subclass overrides it.
+
+    The base's parameters keep their own names, so `sweep`, priors and controls reach them unchanged.
+    """
+
+    base: Model
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return self.base.compartments
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        return self.base.infected
+
+    @property
+    def dead(self) -> tuple[str, ...]:
+        return self.base.dead
+
+    @property
+    def reservoirs(self) -> tuple[str, ...]:
+        return self.base.reservoirs
+
+    @property
+    def axes(self) -> Mapping[str, tuple[Any, ...]]:
+        return self.base.axes
+
+    def start(self) -> dict[str, Any]:
+        return self.base.start()
+
+    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+        return self.base.flows(t, y)

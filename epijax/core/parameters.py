@@ -1,0 +1,177 @@
+"""Parameters by name: finding them, replacing them, and giving them one numeric type.
+
+A name is the path to a value: `beta`, `initial.I`, `beta.amplitude`, `beta.values.0`. The fields of a
+model held inside another keep their own names, unless the outer one has taken them.
+"""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from epijax.core.arrays import as_floats
+from epijax.core.errors import InputError, unknown_name
+from epijax.core.model import Model
+from epijax.core.schedules import Function, Schedule
+from epijax.core.unknown import is_distribution, is_unknown
+
+Tree = TypeVar("Tree")
+Path = tuple[Any, ...]
+
+
+def _fields(module: eqx.Module) -> list[dataclasses.Field]:
+    return [field for field in dataclasses.fields(module) if not field.metadata.get("static")]
+
+
+def _children(node: Any) -> dict[Any, Any]:
+    if is_distribution(node) or isinstance(node, Function):
+        return {}
+    if isinstance(node, eqx.Module):
+        return {field.name: getattr(node, field.name) for field in _fields(node)}
+    if isinstance(node, Mapping):
+        return dict(node)
+    return dict(enumerate(node)) if isinstance(node, list | tuple) else {}
+
+
+def _with_children(node: Any, changes: Mapping[Any, Any]) -> Any:
+    if isinstance(node, eqx.Module):
+        copy = object.__new__(type(node))  # as JAX rebuilds it: without running __init__ again
+        vars(copy).update({**vars(node), **changes})
+        return copy
+    if isinstance(node, Mapping):
+        return {**node, **changes}
+    return type(node)(changes.get(index, child) for index, child in enumerate(node))
+
+
+def _paths(node: Any) -> dict[str, Path]:
+    children = {key: child for key, child in _children(node).items() if child is not None}
+    paths: dict[str, Path] = {}
+    for key, child in sorted(children.items(), key=lambda item: isinstance(item[1], Model)):
+        if not isinstance(child, Model):
+            paths[str(key)] = (key,)
+        for name, path in _paths(child).items():
+            lifted = (
+                isinstance(child, Model) and name not in paths and name.split(".")[0] not in _own(children)
+            )
+            paths[name if lifted else f"{key}.{name}"] = (key, *path)
+    return paths
+
+
+def _own(children: Mapping[Any, Any]) -> list[Any]:
+    return [key for key, child in children.items() if not (isinstance(child, Mapping) and not child)]
+
+
+def _follow(node: Any, path: Path) -> Any:
+    for key in path:
+        node = getattr(node, key) if isinstance(node, eqx.Module) else node[key]
+    return node
+
+
+def _replace_at(node: Any, path: Path, value: Any) -> Any:
+    if not path:
+        return value
+    return _with_children(node, {path[0]: _replace_at(_follow(node, path[:1]), path[1:], value)})
+
+
+def named_nodes(tree: Any) -> dict[str, Any]:
+    """Everything in `tree` that has a name, at every depth."""
+    return {name: _follow(tree, path) for name, path in _paths(tree).items()}
+
+
+def outermost(tree: Any, matches: Callable[[Any], bool]) -> dict[str, Any]:
+    """The named nodes that match and lie inside no other match."""
+    found: dict[str, Any] = {}
+    for name, node in named_nodes(tree).items():
+        if matches(node) and not any(name.startswith(f"{outer}.") for outer in found):
+            found[name] = node
+    return found
+
+
+def unknowns(tree: Any) -> dict[str, Any]:
+    """The priors in `tree`, by name."""
+    return outermost(tree, is_unknown)
+
+
+def _path_to(tree: Any, paths: Mapping[str, Path], name: str) -> Path:
+    if name not in paths:
+        settable = [known for known, path in paths.items() if not isinstance(_follow(tree, path), Mapping)]
+        raise unknown_name("parameter", name, settable)
+    return paths[name]
+
+
+def get_parameter(tree: Any, name: str) -> Any:
+    """The value called `name`."""
+    return _follow(tree, _path_to(tree, _paths(tree), name))
+
+
+def with_parameters(tree: Tree, values: Mapping[str, Any]) -> Tree:
+    """A copy of a model with parameters replaced by name: `with_parameters(model, {"initial.I": 5})`."""
+    paths = _paths(tree)
+    for name, value in values.items():
+        tree = _replace_at(tree, _path_to(tree, paths, name), value)
+    return tree
+
+
+def normalise(tree: Tree) -> Tree:
+    """A copy with every number as a float array and every function of t as a schedule.
+
+    Arrays are arguments of compiled code where Python numbers would be constants, so new values never
+    recompile. A field annotated `int`, `bool` or `str` is structure, and stays as it is.
+    """
+    return _normalise(tree, "", is_parameter=False)
+
+
+def _normalise(node: Any, name: str, *, is_parameter: bool) -> Any:
+    if node is None or is_distribution(node):
+        return node
+    if isinstance(node, Function):
+        return Function.wrap(name, node.function)
+    if is_parameter and callable(node) and not isinstance(node, Schedule | Model):
+        return Function.wrap(name, node)
+    if isinstance(node, eqx.Module):
+        prefix = "" if isinstance(node, Model) or not name else f"{name}."
+        fields = {
+            field.name: _normalise(
+                getattr(node, field.name),
+                prefix + field.name,
+                is_parameter=isinstance(node, Schedule) or "Parameter" in str(field.type),
+            )
+            for field in _fields(node)
+            if field.type not in (int, bool, str, "int", "bool", "str")
+        }
+        return _with_children(node, fields)
+    if isinstance(node, Mapping) or (isinstance(node, list | tuple) and not _all_numbers(node)):
+        items = _children(node).items()
+        return _with_children(
+            node, {key: _normalise(item, f"{name}.{key}", is_parameter=is_parameter) for key, item in items}
+        )
+    if not is_parameter and not _holds_floats(node):
+        return node  # labels, index arrays and the like
+    try:
+        if isinstance(node, str | bool):
+            raise TypeError
+        return as_floats(node)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a number, an array of one shape, a schedule or a prior; got {node!r}."
+        ) from None
+
+
+def _all_numbers(node: Any) -> bool:
+    return all(isinstance(leaf, numbers.Real | np.ndarray | jax.Array) for leaf in _plain_leaves(node))
+
+
+def _plain_leaves(node: Any) -> list[Any]:
+    if isinstance(node, list | tuple):
+        return [leaf for item in node for leaf in _plain_leaves(item)]
+    return [node]
+
+
+def _holds_floats(node: Any) -> bool:
+    if isinstance(node, list | tuple):
+        return any(_holds_floats(leaf) for leaf in _plain_leaves(node))
+    return isinstance(node, float) or eqx.is_inexact_array(node)

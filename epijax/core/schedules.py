@@ -1,0 +1,217 @@
+"""Parameters that vary in time. Any number in a schedule may itself be a prior."""
+
+import abc
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.core.arrays import along_first_axis, as_floats, float_type, is_traced, namespace
+from epijax.core.errors import InputError
+
+
+class Schedule(eqx.Module):
+    """A value that depends on time. Subclass it with `__call__`, and `breaks` if it is not smooth."""
+
+    @abc.abstractmethod
+    def __call__(self, t: Any) -> Any:
+        """The value at one time."""
+
+    def breaks(self) -> list[Any]:
+        """Arrays of the times at which the value or its slope jumps. The solver lands on each."""
+        return [times for inner in self._inner_schedules() for times in inner.breaks()]
+
+    @property
+    def piecewise_constant(self) -> bool:
+        """Whether the value is constant between breaks, which lets the solver look it up once a step."""
+        return False
+
+    def tabulate(self, times: Any) -> Any:
+        """The values at a vector of times, with time as the first axis."""
+        return jax.vmap(self)(jnp.asarray(times, float))
+
+    def check(self, name: str) -> None:
+        """Refuse values that make no sense, calling the schedule `name`."""
+        for inner in self._inner_schedules():
+            inner.check(name)
+
+    def lowest(self) -> Any:
+        """The least value taken, or None where that is not known without evaluating it."""
+        return None
+
+    def _inner_schedules(self) -> list["Schedule"]:
+        return schedules_in(list(vars(self).values()))
+
+
+def is_schedule(node: Any) -> bool:
+    """Whether this varies in time."""
+    return isinstance(node, Schedule)
+
+
+def schedules_in(tree: Any) -> list[Schedule]:
+    """The outermost schedules in a model or any other tree."""
+    return [node for node in jax.tree.leaves(tree, is_leaf=is_schedule) if is_schedule(node)]
+
+
+def value_at(value: Any, t: Any) -> Any:
+    """A schedule's value at `t`; a constant as it is."""
+    return value(t) if is_schedule(value) else value
+
+
+class _Knots(Schedule):
+    """Values tied to times."""
+
+    values: Any
+    at: Any = eqx.field(kw_only=True)
+
+    @property
+    def _spare_values(self) -> int:
+        return 0
+
+    def __call__(self, t: Any) -> Any:
+        times = as_floats(t)
+        values = self.tabulate(times.reshape(-1))
+        return values.reshape(times.shape + values.shape[1:])
+
+    def breaks(self) -> list[Any]:
+        return [as_floats(self.at)]
+
+    def check(self, name: str) -> None:
+        kind = type(self).__name__
+        values, at = as_floats(self.values), as_floats(self.at)
+        if at.ndim != 1 or values.ndim == 0 or len(values) != len(at) + self._spare_values:
+            rule = "one more value than times" if self._spare_values else "one value for each time"
+            raise InputError(
+                f"{name}: {kind} needs a list of times and {rule}; "
+                f"got values of shape {values.shape} and at of shape {at.shape}."
+            )
+        if len(values) < 2 - self._spare_values:
+            raise InputError(f"{name}: {kind} needs at least two values; got {len(values)}.")
+        if not is_traced(at) and np.any(np.diff(at) <= 0):
+            raise InputError(f"{name}: the times of {kind} must increase; got at={at.tolist()}.")
+
+    def lowest(self) -> Any:
+        return np.min(as_floats(self.values))
+
+    def _locate(self, times: Any) -> tuple[Any, Any, Any, Any]:
+        """The values, and for each time its piece, that piece's length and the fraction of it gone."""
+        xp = namespace(self.at, times)
+        at = xp.asarray(as_floats(self.at))
+        piece = xp.clip(xp.searchsorted(at, times, side="right") - 1, 0, len(at) - 2)
+        length = at[piece + 1] - at[piece]
+        gone = xp.clip((times - at[piece]) / xp.where(length > 0, length, 1.0), 0.0, 1.0)
+        values = namespace(self, times).asarray(as_floats(self.values))
+        return values, piece, along_first_axis(length, values), along_first_axis(gone, values)
+
+
+class Steps(_Knots):
+    """A value that jumps: `Steps([0.5, 0.2], at=[30.5])` is 0.5 before t = 30.5 and 0.2 from then on."""
+
+    @property
+    def _spare_values(self) -> int:
+        return 1
+
+    @property
+    def piecewise_constant(self) -> bool:
+        return True
+
+    def tabulate(self, times: Any) -> Any:
+        at = as_floats(self.at)
+        if is_traced(at, times):
+            piece = jnp.searchsorted(
+                at, times, side="right", method="compare_all" if len(at) < 64 else "scan"
+            )
+        else:
+            piece = np.searchsorted(at, times, side="right")  # type: ignore[assignment]
+        return namespace(self, times).asarray(as_floats(self.values))[piece]
+
+
+class Ramp(_Knots):
+    """Straight lines through points, level outside them: `Ramp([0.5, 0.2], at=[30, 37])`."""
+
+    def tabulate(self, times: Any) -> Any:
+        values, piece, _, gone = self._locate(times)
+        return values[piece] + (values[piece + 1] - values[piece]) * gone
+
+
+class Spline(_Knots):
+    """A smooth curve through points, level outside them: `Spline([0.5, 0.2, 0.3], at=[0, 30, 60])`.
+
+    It is the monotone cubic of Fritsch and Butland (1984), with level ends. It never overshoots its
+    values, so a rate drawn through positive points stays positive.
+    """
+
+    def tabulate(self, times: Any) -> Any:
+        values, piece, length, gone = self._locate(times)
+        xp = namespace(self, times)
+        widths = along_first_axis(xp.diff(as_floats(self.at)), values)
+        secants = xp.diff(values, axis=0) / widths
+        before, after = secants[:-1], secants[1:]
+        weight_before, weight_after = 2 * widths[1:] + widths[:-1], widths[1:] + 2 * widths[:-1]
+        monotone = before * after > 0
+        divisor = xp.where(monotone, weight_before * after + weight_after * before, 1.0)
+        inner = xp.where(monotone, (weight_before + weight_after) * before * after / divisor, 0.0)
+        slopes = xp.concatenate([xp.zeros_like(values[:1]), inner, xp.zeros_like(values[:1])])
+        rise = (values[piece + 1] - values[piece]) * gone**2 * (3 - 2 * gone)
+        bend = length * gone * (1 - gone) * (slopes[piece] * (1 - gone) - slopes[piece + 1] * gone)
+        return values[piece] + rise + bend
+
+
+class Seasonal(Schedule):
+    """`mean * (1 + amplitude * cos(2 pi (t - peak) / period))`. The mean may be a schedule too."""
+
+    mean: Any
+    amplitude: Any
+    period: Any
+    peak: Any = 0.0
+
+    def __call__(self, t: Any) -> Any:
+        wave = namespace(self, t).cos(2 * np.pi * (t - self.peak) / self.period)
+        return value_at(self.mean, t) * (1 + value_at(self.amplitude, t) * wave)
+
+    def check(self, name: str) -> None:
+        super().check(name)
+        if not is_traced(self.period) and np.any(np.asarray(self.period) <= 0):
+            raise InputError(f"{name}: the period of Seasonal must be above 0; got {self.period}.")
+
+    def lowest(self) -> Any:
+        mean = self.mean.lowest() if is_schedule(self.mean) else np.min(self.mean)
+        if mean is None or is_schedule(self.amplitude):
+            return None
+        return min(mean, mean * (1 - np.max(np.abs(self.amplitude))))
+
+
+class Function(Schedule):
+    """Any function of t given as a parameter. The verbs wrap it in this; users never need to."""
+
+    function: Callable[[Any], Any]
+    # A plain function is part of the compilation key. So is what it computed when wrapped, or a change
+    # to a variable that it reads would quietly reuse the old compiled code.
+    fingerprint: str = eqx.field(static=True, default="", repr=False)
+    closes_over_tracers: bool = eqx.field(static=True, default=False, repr=False)
+
+    def __call__(self, t: Any) -> Any:
+        return jnp.asarray(self.function(t), float)
+
+    @classmethod
+    def wrap(cls, name: str, function: Callable[[Any], Any]) -> "Function":
+        """Check that JAX can trace `function`, and record what it computes."""
+        if isinstance(function, eqx.Module):
+            return cls(function)
+        try:
+            traced = jax.make_jaxpr(lambda t: function(t))(jax.ShapeDtypeStruct((), float_type()))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise InputError(
+                f"{name} must be a function of t that JAX can trace: use jax.numpy in place of NumPy or math, "
+                f"and jnp.where or ej.Steps in place of `if`. It raised {type(error).__name__}."
+            ) from error
+        digest = hashlib.sha256(str(traced.jaxpr).encode())
+        for constant in traced.consts:
+            digest.update(
+                str(id(constant)).encode() if is_traced(constant) else np.asarray(constant).tobytes()
+            )
+        return cls(function, digest.hexdigest(), is_traced(traced.consts))

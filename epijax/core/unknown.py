@@ -1,0 +1,34 @@
+"""What marks a parameter as unknown. `inference.priors` gives unknowns their values."""
+
+import abc
+import sys
+from typing import Any
+
+import equinox as eqx
+
+
+class Unknown(eqx.Module):
+    """A prior that is more than one distribution, such as a random walk."""
+
+    @abc.abstractmethod
+    def realise(self, name: str, horizon: float) -> Any:
+        """A number or a schedule that covers t = 0 to `horizon`, from `numpyro.sample` sites under `name`."""
+
+
+class Derived(Unknown):
+    """An unknown that is computed from the other parameters, once they have their values."""
+
+    @abc.abstractmethod
+    def derive(self, name: str, tree: Any, value: Any) -> Any:
+        """The parameter, from the realised model `tree` and the `value` that `realise` gave."""
+
+
+def is_distribution(node: Any) -> bool:
+    """Whether this is a numpyro distribution. None can exist before numpyro is imported, which is slow."""
+    distribution = getattr(sys.modules.get("numpyro.distributions"), "Distribution", None)
+    return distribution is not None and isinstance(node, distribution)
+
+
+def is_unknown(node: Any) -> bool:
+    """Whether this is a prior of any kind."""
+    return isinstance(node, Unknown) or is_distribution(node)
