@@ -1,0 +1,77 @@
+"""How far a run can be trusted.
+
+The error is estimated from two whole runs, one with twice the step of the other. Unlike a solver's
+estimate for one step, that sees errors which an epidemic's growth has multiplied.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.core.arrays import float_type, namespace
+from epijax.core.trajectory import Status, Trajectory
+
+# Halving the step divides a fifth-order error by 32. Taking only 8 leaves room for coarse grids.
+SMOOTH_GAIN = 8.0
+
+
+def tolerance() -> float:
+    """The largest error allowed, as a fraction of a compartment's peak. float32 cannot hold 1e-5."""
+    return 1e-5 if float_type() == np.float64 else 1e-3
+
+
+def _peaks(values: Any, floor: Any) -> Any:
+    """Each group's peak, but not so small that rounding in an empty group would count as error."""
+    xp = namespace(values, floor)
+    peaks = xp.abs(values).max(axis=0)
+    return xp.maximum(peaks, xp.maximum(1e-6 * peaks.max(), floor))
+
+
+def _floor(run: Trajectory) -> Any:
+    xp = namespace(run)
+    people = sum(xp.abs(values[0]).sum() for values in run.states.values())
+    return people * np.finfo(float_type()).eps / tolerance() + np.finfo(float_type()).tiny
+
+
+def discrepancy(run: Trajectory, other: Trajectory) -> Any:
+    """The largest gap between two runs, as a fraction of the peak of the compartment or flow it is in."""
+    xp = namespace(run, other)
+    floor = _floor(run)
+    pairs = zip(
+        jax.tree.leaves((run.states, run.flows)), jax.tree.leaves((other.states, other.flows)), strict=True
+    )
+    gaps, finite = [], True
+    for values, others in pairs:
+        gap = xp.abs(values - others)
+        gaps.append((gap.max(axis=0) / _peaks(values, floor)).max())
+        finite &= xp.isfinite(gap.sum())  # XLA's max may pass over a NaN; its sum does not
+    return xp.where(finite, xp.stack(gaps).max(), np.inf)
+
+
+def status_of(run: Trajectory, error: Any = 0.0) -> Any:
+    """The `Status` of a run with this estimated error."""
+    finite = jnp.isfinite(sum(values.sum() for values in jax.tree.leaves((run.states, run.flows))))
+    floor = _floor(run)
+    negative = jnp.array(False)
+    for values in run.states.values():
+        negative |= (values.min(axis=0) < -tolerance() * _peaks(values, floor)).any()
+    status = jnp.where(
+        error <= tolerance(), jnp.where(negative, Status.NEGATIVE, Status.OK), Status.INACCURATE
+    )
+    return jnp.where(finite, status, Status.NOT_FINITE).astype(jnp.int32)
+
+
+def judged(run: Trajectory, error: Any) -> Trajectory:
+    """The run with its error and status filled in."""
+    error = jax.lax.stop_gradient(jnp.asarray(error, float))
+    return dataclasses.replace(run, error=error, status=status_of(jax.lax.stop_gradient(run), error))
+
+
+def void_if_unsolved(run: Trajectory) -> Trajectory:
+    """NaN in place of values that missed the tolerance, for callers that cannot raise an error."""
+    factor = jnp.where(run.error <= tolerance(), 1.0, jnp.nan)  # a product, so that gradients are NaN too
+    states, flows = jax.tree.map(lambda values: values * factor, (run.states, run.flows))
+    return dataclasses.replace(run, states=states, flows=flows)

@@ -1,0 +1,86 @@
+"""The pure functions that fitting, control and sweeps are built on. None checks its input."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import diffrax
+import numpy as np
+
+from epijax.core.arrays import float_type
+from epijax.core.model import Model
+from epijax.core.trajectory import Trajectory
+from epijax.solve.accuracy import tolerance
+from epijax.solve.adaptive import solve_adaptive
+from epijax.solve.fixed import solve_fixed
+from epijax.solve.tsit5 import ORDER, UnrolledTsit5
+
+_MOST_SUBSTEPS = 64
+
+
+def tight_tolerance() -> float:
+    """The relative tolerance of a solve that is taken as exact."""
+    return 1e-10 if float_type() == np.float64 else 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """How to integrate: `substeps` fixed steps in each interval, or an implicit adaptive solver."""
+
+    substeps: int = 1
+    stiff: bool = False
+
+    def refined(self, error: float) -> "Method | None":
+        """A method that should bring this error within the tolerance; None if there is no finer one."""
+        if self.stiff:
+            return None
+        halvings = np.ceil(np.log2(2 * error / tolerance()) / ORDER) if error < 1 else 2
+        substeps = self.substeps * 2 ** max(1, int(halvings))
+        return Method(substeps) if substeps <= _MOST_SUBSTEPS else Method(stiff=True)
+
+
+def integrate(
+    model: Model,
+    times: Any,
+    method: Method,
+    *,
+    keep: Sequence[str] | None = None,
+    start: Mapping[str, Any] | None = None,
+    stop: Any = None,
+    batched: bool = False,
+) -> Trajectory:
+    """A normalised model's run through `times`, differentiable, with no estimate of its error.
+
+    Args:
+        times: the output times. Give NumPy arrays for these and for schedules' breaks where they are
+            constants: the grid is then laid out while tracing, with no empty steps.
+        keep: the compartments and flows to return; by default all.
+        start: the compartments at `times[0]`; by default the model's own.
+        stop: an output time, which may be traced, after which nothing moves. It lets one compiled
+            function serve series of several lengths.
+        batched: lay the state out for a large vmap.
+    """
+    if method.stiff:
+        return solve_adaptive(
+            model, times, diffrax.Kvaerno5(), 100 * tight_tolerance(), keep=keep, start=start, stop=stop
+        )
+    return solve_fixed(model, times, method.substeps, keep=keep, start=start, stop=stop, batched=batched)
+
+
+def referee(
+    model: Model,
+    times: Any,
+    *,
+    stiff: bool = False,
+    keep: Sequence[str] | None = None,
+    start: Mapping[str, Any] | None = None,
+    stop: Any = None,
+) -> Trajectory:
+    """A tight adaptive solve, to check `integrate` against with `accuracy.discrepancy`.
+
+    It is not finite if the solver gave up, which for an explicit one means: try `stiff`.
+    """
+    solver = diffrax.Kvaerno5() if stiff else UnrolledTsit5()
+    return solve_adaptive(
+        model, times, solver, tight_tolerance(), keep=keep, start=start, stop=stop, differentiable=False
+    )

@@ -1,0 +1,186 @@
+"""One run of a model, to a known accuracy."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+
+from epijax.core.arrays import is_traced
+from epijax.core.checks import is_abstract, positive_number, prepare
+from epijax.core.errors import EpijaxWarning, InputError, SolveError
+from epijax.core.model import Model
+from epijax.core.structure import structure_of
+from epijax.core.trajectory import Status, Trajectory
+from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, judged, tolerance, void_if_unsolved
+from epijax.solve.adaptive import solve_adaptive, solve_stepped
+from epijax.solve.engine import tight_tolerance
+from epijax.solve.fixed import MOST_DIFFERENTIABLE_REFINEMENT, solve_fixed, solve_refined
+from epijax.solve.grid import Times
+from epijax.solve.jumps import find_jumps, with_jumps
+from epijax.solve.tsit5 import UnrolledTsit5
+
+# Steps times compartments: up to here a finer grid is quicker than compiling an adaptive solver.
+_WORK_BEFORE_ADAPTIVE = 2e7
+
+
+def simulate(
+    model: Model,
+    until: float,
+    *,
+    every: float = 1.0,
+    step: float | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+) -> Trajectory:
+    """Run a model from t = 0 to `until`, with output `every` so often.
+
+    By default the error is held below 1e-5 of each compartment's peak: the step is refined, and an
+    adaptive or implicit solver takes over where that is not enough. Under jit, grad and vmap the step is
+    still refined, up to 64 times; a run that needs more is NaN, with the reason in `run.status`.
+
+    Args:
+        step: the longest step, which is then not refined. A run that misses the tolerance warns.
+        solver: any diffrax solver. Without `step`, one that can adapt its step does.
+
+    Raises:
+        InputError: the model or an argument breaks a rule.
+        SolveError: no solver reached the tolerance.
+    """
+    times = Times.checked(until, every)
+    substeps = times.substeps() if step is None else times.substeps(positive_number("step", step))
+    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(f"solver must be a diffrax solver, such as diffrax.Kvaerno5(); got {solver!r}.")
+    model = prepare(model, "simulate")
+    model = with_jumps(model, find_jumps(model, times.until))
+    adapts = isinstance(solver, diffrax.AbstractAdaptiveSolver) and (
+        step is None or isinstance(solver, diffrax.AbstractImplicitSolver)
+    )
+    if adapts:
+        run = _solve_adaptively(model, times, solver, None, is_abstract(model))
+    elif step is not None or solver is not None:
+        run = _solve_on_given_step(model, times, substeps, solver)
+    elif is_abstract(model):
+        run = _solve_differentiably(model, times)
+    else:
+        run = solve_to_tolerance(model, times)
+    if not is_traced(run):
+        _report(run, step_was_given=not adapts and (step is not None or solver is not None))
+    return run
+
+
+def solve_to_tolerance(model: Model, times: Times, keep: Sequence[str] | None = None) -> Trajectory:
+    """The default run of a prepared model with known values; NaN if every solver misses the tolerance."""
+    work = len(times.values) * times.substeps() * len(model.compartments) * math.prod(model.shape)
+    run = _solve_by_refining(model, times, keep, np.asarray(max(16, int(_WORK_BEFORE_ADAPTIVE / work))))
+    for solver in (UnrolledTsit5, diffrax.Kvaerno5):
+        if is_traced(run) or np.asarray(run.error) <= tolerance():
+            break
+        run = _solve_adaptively(model, times, solver(), keep, False)
+    return run
+
+
+def _refine(model: Model, times: Times, keep: Sequence[str] | None, most: Any) -> tuple[Any, Trajectory, Any]:
+    """Halve the step until two runs agree. Returns the refinement reached, its run and its error."""
+    rough = structure_of(model).rough
+
+    def solve(refinement: Any) -> Trajectory:
+        run = solve_refined(model, times.values, times.substeps(), refinement, keep=keep)
+        return eqx.filter(run, eqx.is_array)
+
+    def unfinished(carry: Any) -> Any:
+        refinement, _, _, error = carry
+        return unvmap_any(error > tolerance()) & (2 * refinement <= most)  # a batch refines together
+
+    def halve(carry: Any) -> Any:
+        refinement, coarse, last_gap, _ = carry
+        refinement = jnp.maximum(1, 2 * refinement)
+        fine = solve(refinement)
+        gap = discrepancy(fine, coarse)
+        # Across a kink two runs can agree by luck, so three must, and no order of accuracy is assumed.
+        return refinement, fine, gap, jnp.maximum(gap, last_gap / 4) if rough else gap / SMOOTH_GAIN
+
+    nothing = jax.tree.map(lambda spec: jnp.full(spec.shape, jnp.nan, spec.dtype), jax.eval_shape(solve, 1))
+    infinite = jnp.asarray(np.inf, float)
+    refinement, run, _, error = jax.lax.while_loop(unfinished, halve, (0, nothing, infinite, infinite))
+    return refinement, run, error
+
+
+@eqx.filter_jit
+def _solve_by_refining(model: Model, times: Times, keep: Sequence[str] | None, most: Any) -> Trajectory:
+    _, run, error = _refine(model, times, keep, most)
+    return void_if_unsolved(judged(run, error))
+
+
+@eqx.filter_jit
+def _solve_differentiably(model: Model, times: Times) -> Trajectory:
+    refinement, _, error = _refine(_without_gradients(model), times, None, MOST_DIFFERENTIABLE_REFINEMENT)
+    run = solve_refined(model, times.values, times.substeps(), refinement, differentiable=True)
+    return void_if_unsolved(judged(run, error))
+
+
+@eqx.filter_jit
+def _solve_on_given_step(model: Model, times: Times, substeps: int, solver: Any) -> Trajectory:
+    def solve(model: Model, substeps: int) -> Trajectory:
+        if solver is None:
+            return solve_fixed(model, times.values, substeps)
+        return solve_stepped(model, times.values, solver, substeps)
+
+    run = solve(model, substeps)
+    finer = solve(_without_gradients(model), 2 * substeps)
+    # At first order, the least a solver has, halving the step removes only half of the error.
+    high_order = solver is None and not structure_of(model).rough
+    return judged(run, discrepancy(finer, run) * (1 + 1 / SMOOTH_GAIN if high_order else 2))
+
+
+@eqx.filter_jit
+def _solve_adaptively(
+    model: Model, times: Times, solver: Any, keep: Sequence[str] | None, traced: bool
+) -> Trajectory:
+    # A low-order solver would need millions of steps at the tightest tolerance.
+    loosening = 1.0 if solver.order(None) >= 4 else 100.0
+    tolerances = tight_tolerance() * loosening * np.array([30.0, 1.0])
+    runs = jax.lax.map(
+        lambda allowed: solve_adaptive(
+            model, times.values, solver, allowed, keep=keep, differentiable=traced
+        ),
+        jnp.asarray(tolerances),
+    )
+    loose, tight = (jax.tree.map(lambda values, row=row: values[row], runs) for row in (0, 1))
+    return void_if_unsolved(judged(tight, discrepancy(tight, loose)))
+
+
+def _without_gradients(model: Model) -> Model:
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, model)
+
+
+def _report(run: Trajectory, *, step_was_given: bool) -> None:
+    status, error = Status(int(np.asarray(run.status))), float(np.asarray(run.error))
+    if status == Status.NEGATIVE:
+        name = min(run.compartments, key=lambda name: np.min(run[name]) / (np.max(np.abs(run[name])) or 1.0))
+        message = f"{name} falls to {np.min(run[name]):.4g}: a flow out of it does not stop when it is empty."
+    elif status == Status.INACCURATE and step_was_given:
+        message = (
+            f"The error on this step is about {error:.1g} of a compartment's peak, above {tolerance():g}. "
+            "Leave out step= and solver= to have it controlled."
+        )
+    elif status != Status.OK and step_was_given:
+        raise SolveError(
+            "The run is not finite on this step. Leave out step= and solver= to have the step chosen."
+        )
+    elif status != Status.OK:
+        cause = (
+            f"the tightest two runs still differ by {error:.1g} of a peak, as in a chaotic model: shorten the run"
+            if np.isfinite(error)
+            else "the solution is not finite, or the solver stalled. Look for a division by an empty compartment, "
+            "growth without bound, a rate that switches with the state, or a stiff model given an explicit solver"
+        )
+        raise SolveError(f"The run could not be held to a tolerance of {tolerance():g}: {cause}.")
+    else:
+        return
+    warnings.warn(message, EpijaxWarning, stacklevel=3)

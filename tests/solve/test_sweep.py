@@ -1,0 +1,59 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import epijax as ej
+from tests import oracles
+
+MODEL = ej.models.SEIR(beta=0.5, sigma=1 / 3, gamma=0.2, population=1e6, initial={"I": 10})
+
+
+def test_every_row_holds_the_tolerance_and_hard_rows_leave_the_rest_alone():
+    rng = np.random.default_rng(0)
+    rows = {"beta": rng.uniform(0.1, 3, 1100), "sigma": np.exp(rng.uniform(-2, 2, 1100))}
+    runs = ej.sweep(MODEL, rows, until=180, keep=["I", "onset"])
+    assert runs["I"].shape == (1100, 181) and runs.flow("onset").shape == (1100, 180) and runs.ok.all()
+    for row in range(0, 1100, 37):
+        exact = oracles.seir(rows["beta"][row], rows["sigma"][row], 0.2)
+        np.testing.assert_allclose(runs["I"][row], exact["I"], rtol=0, atol=1e-5 * exact["I"].max())
+
+    few = pd.DataFrame({"beta": [0.5, rows["beta"][1099]], "sigma": [2000, rows["sigma"][1099]]})
+    mixed = ej.sweep(MODEL, few, until=180, keep=["I", "onset"])
+    np.testing.assert_array_equal(mixed["I"][1], runs["I"][1099])
+    exact = oracles.seir(0.5, 2000, 0.2, method="LSODA")["I"]
+    np.testing.assert_allclose(mixed["I"][0], exact, rtol=0, atol=1e-5 * exact.max())
+
+
+def test_the_time_of_a_break_can_be_swept():
+    model = ej.with_parameters(MODEL, {"beta": ej.Steps([0.5, 0.1], at=[30])})
+    runs = ej.sweep(model, {"beta.at": [[20.25], [41.0]]}, until=60, keep=["I"])
+    for run, day in zip(runs["I"], [20.25, 41.0], strict=True):
+        exact = oracles.seir(lambda t, day=day: 0.5 if t < day else 0.1, 1 / 3, 0.2, until=60, breaks=[day])[
+            "I"
+        ]
+        np.testing.assert_allclose(run, exact, rtol=0, atol=1e-5 * exact.max())
+
+
+def test_a_sweep_can_be_differentiated():
+    slope = jax.grad(lambda betas: ej.sweep(MODEL, {"beta": betas}, until=30, keep="I")["I"][1, -1])
+    above, below = (oracles.seir(0.5 + h, 1 / 3, 0.2, until=30)["I"][-1] for h in (1e-6, -1e-6))
+    np.testing.assert_allclose(slope(np.array([0.3, 0.5])), [0, (above - below) / 2e-6], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("values", "keep", "message"),
+    [
+        ({"beta": [0.1, 0.2], "gamma": [0.1]}, None, "one length.*'beta': 2, 'gamma': 1"),
+        ({"beta": 0.3}, None, "a scalar"),
+        ({"betta": [0.1]}, None, "Unknown parameter 'betta'.*Did you mean 'beta'"),
+        ({"gamma": [0.1, -0.3]}, None, r"Row 1: gamma must not be negative.*-0\.3"),
+        ({"gamma": [0.1, 0.2, np.nan]}, None, "Row 2: gamma must be finite"),
+        ({"initial.I": [1, 2e6]}, None, "Row 1: initial must not hold more people"),
+        ({"beta": [0.1]}, ["X"], "Unknown compartment or flow 'X' in keep"),
+    ],
+)
+def test_bad_rows_are_refused_before_anything_compiles(values, keep, message, compilations):
+    with pytest.raises(ej.InputError, match=message):
+        ej.sweep(MODEL, values, until=10, keep=keep)
+    assert not compilations
