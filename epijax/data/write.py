@@ -1,0 +1,63 @@
+"""Writing files that are whole or absent, and CSV that is safe to open in a spreadsheet."""
+
+import contextlib
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+_SIGNED_NUMBER = re.compile(r"[+-]([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+# A spreadsheet set to split on semicolons or tabs starts a new cell after them, whatever the quoting.
+_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
+
+
+@contextlib.contextmanager
+def write_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` on success. On any failure, `path` stays as it was."""
+    target = Path(path).resolve()  # through a link, to the file that it names
+    target.parent.mkdir(parents=True, exist_ok=True)
+    # The suffix is kept because writers choose the format by it.
+    draft = target.with_name(f".{uuid.uuid4().hex[:12]}.part{target.suffix}")
+    try:
+        yield draft
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
+        if target.is_file():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(draft), draft):
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """The frame as CSV, with ISO dates and no cell that a spreadsheet would run. The index is written if named."""
+    if any(name is not None for name in frame.index.names):
+        frame = frame.reset_index()
+    safe = frame.set_axis([_defuse(name) for name in frame.columns], axis=1)
+    for position, dtype in enumerate(safe.dtypes):
+        if dtype.kind not in "biufmM":
+            safe.isetitem(position, safe.iloc[:, position].astype(object).map(_defuse))
+    return safe.to_csv(index=False, lineterminator="\n")
+
+
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write `csv_text(frame)` atomically, in UTF-8."""
+    with write_atomically(path) as draft:
+        draft.write_text(csv_text(frame), encoding="utf-8", newline="")
+
+
+def _defuse(cell: Any) -> Any:
+    if isinstance(cell, pd.Timestamp) and cell == cell.normalize():
+        return cell.date()
+    if not isinstance(cell, str) or _SIGNED_NUMBER.fullmatch(cell):
+        return cell
+    return _FORMULA_START.sub(r"\1'", cell)
