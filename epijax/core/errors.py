@@ -33,6 +33,4 @@ def unknown_name(kind: str, name: object, known: Iterable[str], *, where: str = 
     near = difflib.get_close_matches(str(name), names, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     place = f" in {where}" if where else ""
-    return UnknownNameError(
-        f"Unknown {kind} {name!r}{place}: choose from {', '.join(names) or 'none'}.{hint}"
-    )
+    return UnknownNameError(f"Unknown {kind} {name!r}{place}: choose from {', '.join(names) or 'none'}.{hint}")

@@ -81,8 +81,7 @@ class Model(eqx.Module):
         population = xp.broadcast_to(1.0 if self.population is None else self.population, shape)
         share = population / population.sum() if shape else 1.0
         given = {
-            name: xp.broadcast_to(size if np.ndim(size) else size * share, shape)
-            for name, size in self.initial.items()
+            name: xp.broadcast_to(size if np.ndim(size) else size * share, shape) for name, size in self.initial.items()
         }
         first = self.compartments[0]
         if first not in given:

@@ -54,9 +54,7 @@ def _paths(node: Any) -> dict[str, Path]:
         if not isinstance(child, Model):
             paths[str(key)] = (key,)
         for name, path in _paths(child).items():
-            lifted = (
-                isinstance(child, Model) and name not in paths and name.split(".")[0] not in _own(children)
-            )
+            lifted = isinstance(child, Model) and name not in paths and name.split(".")[0] not in _own(children)
             paths[name if lifted else f"{key}.{name}"] = (key, *path)
     return paths
 

@@ -122,9 +122,7 @@ class Steps(_Knots):
     def tabulate(self, times: Any) -> Any:
         at = as_floats(self.at)
         if is_traced(at, times):
-            piece = jnp.searchsorted(
-                at, times, side="right", method="compare_all" if len(at) < 64 else "scan"
-            )
+            piece = jnp.searchsorted(at, times, side="right", method="compare_all" if len(at) < 64 else "scan")
         else:
             piece = np.searchsorted(at, times, side="right")  # type: ignore[assignment]
         return namespace(self, times).asarray(as_floats(self.values))[piece]
@@ -211,7 +209,5 @@ class Function(Schedule):
             ) from error
         digest = hashlib.sha256(str(traced.jaxpr).encode())
         for constant in traced.consts:
-            digest.update(
-                str(id(constant)).encode() if is_traced(constant) else np.asarray(constant).tobytes()
-            )
+            digest.update(str(id(constant)).encode() if is_traced(constant) else np.asarray(constant).tobytes())
         return cls(function, digest.hexdigest(), is_traced(traced.consts))
