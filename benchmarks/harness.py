@@ -60,9 +60,7 @@ def in_cold_process(module: str, function: str, *arguments: Any) -> dict[str, An
 
 def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     """A Markdown table, under the versions that it was measured on."""
-    print(
-        f"\n{title} (Python {platform.python_version()}, JAX {metadata.version('jax')}, {os.cpu_count()} cores)\n"
-    )
+    print(f"\n{title} (Python {platform.python_version()}, JAX {metadata.version('jax')}, {os.cpu_count()} cores)\n")
     for row in [header, ["---"] * len(header), *rows]:
         print("| " + " | ".join(_cell(value) for value in row) + " |", flush=True)
 

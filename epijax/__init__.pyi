@@ -16,8 +16,17 @@ from .core.schedules import Spline as Spline
 from .core.schedules import Steps as Steps
 from .core.trajectory import Status as Status
 from .core.trajectory import Trajectory as Trajectory
+from .inference.fit import Fit as Fit
+from .inference.fit import fit as fit
+from .inference.posterior import Posterior as Posterior
 from .inference.priors import SameAs as SameAs
 from .inference.processes import RandomWalk as RandomWalk
+from .inference.sample import sample as sample
+from .observe.noise import LogNormal as LogNormal
+from .observe.noise import NegativeBinomial as NegativeBinomial
+from .observe.noise import Poisson as Poisson
+from .observe.observations import Incidence as Incidence
+from .observe.observations import Prevalence as Prevalence
 from .solve.simulate import simulate as simulate
 from .solve.sweep import sweep as sweep
 

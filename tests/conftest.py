@@ -6,7 +6,7 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 
-import epijax  # noqa: F401  (sets float64 before any test imports JAX)
+import epijax  # sets float64 before any test imports JAX
 
 
 @pytest.fixture(scope="session")
@@ -32,3 +32,19 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="session")
+def school():
+    """The boarding-school posterior."""
+    from benchmarks.workloads import school_problem
+
+    return epijax.sample(*school_problem(), seed=0)
+
+
+@pytest.fixture(scope="session")
+def italy(public_data):
+    """The posterior for Italy's first wave."""
+    from benchmarks.workloads import italy_cases, italy_problem
+
+    return epijax.sample(*italy_problem(italy_cases(public_data)), seed=0)

@@ -4,7 +4,7 @@ A *draw* is a dict of values by site name. A prior on `beta` is the site `beta`;
 the sites `beta.start`, `beta.scale` and `beta.steps`. The same functions serve models and observations.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from numpyro import handlers
 
 from epijax.core.checks import AnyModel, check_values, require_model
 from epijax.core.errors import InputError
+from epijax.core.kernels import TRACING
 from epijax.core.parameters import get_parameter, normalise, unknowns, with_parameters
 from epijax.core.unknown import Derived, Unknown, is_distribution, is_unknown
 
@@ -39,9 +40,7 @@ class SameAs(Derived):
     def derive(self, name: str, tree: Any, value: Any) -> Any:
         other = get_parameter(tree, self.parameter)
         if is_unknown(other) or not eqx.is_array_like(other):
-            raise InputError(
-                f"{name} can be tied only to a number or a prior; {self.parameter} is {other!r}."
-            )
+            raise InputError(f"{name} can be tied only to a number or a prior; {self.parameter} is {other!r}.")
         return value * other
 
 
@@ -80,27 +79,43 @@ def innovations(name: str, scale: Any, shape: tuple[int, ...], *, over_time: boo
     return numpyro.sample(name, prior, infer={"innovations": True, "scale": scale, "over_time": over_time})
 
 
+def given(draw: Mapping[str, Any]) -> handlers.substitute:
+    """A context in which every sample site takes its value from `draw`."""
+    return handlers.substitute(substitute_fn=lambda site: draw[site["name"]] if site["type"] == "sample" else None)
+
+
 def realise(tree: Tree, draw: Mapping[str, Any], horizon: float) -> Tree:
     """A normalised `tree` with the values of one draw. Pure, so it can be jitted and mapped over draws."""
-    return handlers.substitute(sample_unknowns, data=dict(draw))(tree, horizon)
+    with given(draw):
+        return sample_unknowns(tree, horizon)
+
+
+def trace_sites(function: Callable[..., Any], *arguments: Any) -> dict[str, dict[str, Any]]:
+    """A numpyro model's sites in order: `shape`, whether `sampled`, and the marks of `innovations`.
+
+    A sampled site also has the shape of its `unconstrained` form. Nothing compiles.
+    """
+    sites: dict[str, dict[str, Any]] = {}
+
+    def record(site: Mapping[str, Any]) -> Any:
+        name, marks = site["name"], site.get("infer") or {}
+        sites[name] = {mark: marks.get(mark, False) for mark in ("innovations", "over_time")}
+        if site["type"] != "sample":
+            sites[name] |= {"shape": jnp.shape(site["value"]), "sampled": False}
+            return None
+        shape = site["fn"].shape()
+        unconstrained = dist.biject_to(site["fn"].support).inverse_shape(shape)
+        sites[name] |= {"shape": shape, "sampled": True, "unconstrained": unconstrained}
+        return jnp.ones(shape)
+
+    with TRACING:
+        eqx.filter_eval_shape(lambda *args: handlers.substitute(function, substitute_fn=record)(*args), *arguments)
+    return sites
 
 
 def sites_of(tree: Any, horizon: float) -> dict[str, dict[str, Any]]:
-    """Each site's `shape`, and its `innovations` and `over_time` marks, in order. Nothing compiles."""
-    sites = {}
-
-    def record(tree: Any) -> None:
-        def placeholder(site: Mapping[str, Any]) -> Any:
-            if site["type"] != "sample":
-                return None
-            marks = {mark: site["infer"].get(mark, False) for mark in ("innovations", "over_time")}
-            sites[site["name"]] = {"shape": site["fn"].shape(), **marks}
-            return jnp.ones(site["fn"].shape())
-
-        handlers.substitute(sample_unknowns, substitute_fn=placeholder)(tree, horizon)
-
-    eqx.filter_eval_shape(record, tree)
-    return sites
+    """The sampled sites of a normalised tree, as `trace_sites` describes them."""
+    return {name: site for name, site in trace_sites(sample_unknowns, tree, horizon).items() if site["sampled"]}
 
 
 def draw_priors(tree: Any, horizon: float, count: int, seed: int) -> Draw:
@@ -124,16 +139,15 @@ def with_placeholders(tree: Tree, horizon: float) -> Tree:
         return tree
     sites = sites_of(tree, horizon)
     ones = {name: np.ones(site["shape"]) for name, site in sites.items()}
-    outline = eqx.filter_eval_shape(lambda tree, draw: realise(tree, draw, horizon), tree, ones)
+    with TRACING:
+        outline = eqx.filter_eval_shape(lambda tree, draw: realise(tree, draw, horizon), tree, ones)
 
     def placeholder(name: str) -> Any:
         def fill(leaf: Any) -> Any:
             if not isinstance(leaf, jax.ShapeDtypeStruct):
                 return leaf
             rising = np.arange(1.0, np.prod(leaf.shape) + 1).reshape(leaf.shape)  # times must increase
-            return np.asarray(
-                {"population": 1e15, "initial": 0.0}.get(name.split(".")[0], 0.01) * rising, leaf.dtype
-            )
+            return np.asarray({"population": 1e15, "initial": 0.0}.get(name.split(".")[0], 0.01) * rising, leaf.dtype)
 
         return jax.tree.map(fill, get_parameter(outline, name))
 

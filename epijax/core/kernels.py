@@ -1,0 +1,63 @@
+"""Compiling in the background, and calling compiled code cheaply.
+
+A fit needs several compiled functions, and compiling is most of its time. Tracing holds the interpreter's
+lock but compiling does not, so each function compiles on a spare core while the next is traced.
+"""
+
+import collections
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+_MOST_KEPT = 64
+_kept: collections.OrderedDict[Any, Future] = collections.OrderedDict()
+TRACING = threading.RLock()
+"""numpyro keeps its handlers in one global stack, so only one thread may trace a model at a time."""
+
+
+class Kernel:
+    """`function(fixed, *arguments)`, compiled for arguments shaped like `examples`.
+
+    `fixed` is any tree, and its arrays are copied to the device once. Another kernel with the same
+    function, structure and shapes reuses the compiled code.
+    """
+
+    def __init__(self, function: Callable[..., Any], fixed: Any, *examples: Any) -> None:
+        leaves, treedef = jax.tree.flatten(fixed)
+        rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        self._arrays = jax.device_put([leaf if eqx.is_array(leaf) else None for leaf in leaves])
+
+        def flat(arrays: list[Any], *arguments: Any) -> Any:
+            merged = [other if array is None else array for array, other in zip(arrays, rest, strict=True)]
+            return function(jax.tree.unflatten(treedef, merged), *arguments)
+
+        flat.__name__ = function.__name__
+        inputs, layout = jax.tree.flatten((self._arrays, examples))
+        key = (function, treedef, rest, layout, tuple((np.shape(x), np.result_type(x)) for x in inputs))
+        with TRACING:
+            if key not in _kept:
+                lowered = jax.jit(flat).lower(self._arrays, *examples)
+                pool = ThreadPoolExecutor(1)
+                _kept[key] = pool.submit(lowered.compile)
+                pool.shutdown(wait=False)
+                if len(_kept) > _MOST_KEPT:
+                    _kept.popitem(last=False)
+            _kept.move_to_end(key)
+            self._compiled = _kept[key]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._compiled.result()(self._arrays, *arguments)
+
+    def over_rows(self, rows: Any, size: int, *arguments: Any) -> Any:
+        """The kernel, compiled for `size` rows as its first argument, over any number of rows, in NumPy."""
+        count = len(jax.tree.leaves(rows)[0])
+        chunks = [
+            self(jax.tree.map(lambda column, at=first: column[np.arange(at, at + size) % count], rows), *arguments)
+            for first in range(0, count, size)
+        ]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)

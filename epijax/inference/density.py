@@ -1,0 +1,215 @@
+"""The posterior density, in coordinates chosen to make it look like a standard normal.
+
+There are three sets of coordinates:
+
+- A *point* holds every site unconstrained, with innovations divided by their scale (non-centred).
+- A `Frame` first shifts and whitens a *position* linearly.
+- It then maps each block of innovations through their normal approximation *given their scale*. Along a
+  direction that the data pin down this is the centred form, along one that they say nothing of it is the
+  non-centred form, and in between it is in between. That removes the funnel for rich and sparse data alike.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from numpyro.distributions import biject_to
+
+from epijax.core.arrays import as_floats
+from epijax.core.kernels import Kernel
+from epijax.core.trajectory import Status, Trajectory
+from epijax.inference.priors import Draw
+from epijax.inference.problem import Problem, Study
+from epijax.solve.accuracy import status_of
+from epijax.solve.engine import Method
+
+
+class Site(NamedTuple):
+    """Where one site lies in a point."""
+
+    name: str
+    first: int
+    shape: tuple[int, ...]
+    is_block: bool
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + math.prod(self.shape))
+
+
+class Block(NamedTuple):
+    """A normal approximation to the likelihood of one block of innovations, along its principal axes."""
+
+    axes: Any
+    precision: Any
+    pull: Any
+    """The precision times the likelihood's centre."""
+    anchor: Any
+    """The innovations at which the other sites need no shift."""
+    shift: Any
+    """How the other sites' means follow the innovations."""
+
+
+class Frame(NamedTuple):
+    """A map from positions to points."""
+
+    offset: Any
+    matrix: Any
+    blocks: tuple[Block, ...]
+    jacobian: Any
+    """1 where a site's density is that of its unconstrained form, 0 where of its own."""
+
+
+class Target(eqx.Module):
+    """A problem with its sites laid out in one vector."""
+
+    problem: Problem
+    sites: tuple[Site, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, study: Study, method: Method) -> "Target":
+        problem = study.problem(method)
+        sites, first = [], 0
+        for name, site in study.sites_until(problem.times.until).items():
+            if site["sampled"]:
+                sites.append(Site(name, first, tuple(site["unconstrained"]), site["innovations"]))
+                first = sites[-1].span.stop
+        return cls(problem, tuple(sites))
+
+    @property
+    def size(self) -> int:
+        return self.sites[-1].span.stop
+
+    @property
+    def blocks(self) -> list[Site]:
+        return [site for site in self.sites if site.is_block and math.prod(site.shape)]
+
+    def plain_frame(self) -> Frame:
+        """The frame in which a position is its point."""
+        sizes = [math.prod(site.shape) for site in self.blocks]
+        blocks = tuple(Block(np.eye(n), *np.zeros((3, n)), np.zeros((self.size, n))) for n in sizes)
+        return jax.tree.map(as_floats, Frame(np.zeros(self.size), np.eye(self.size), blocks, np.ones(self.size)))
+
+
+class AtPoint(handlers.substitute):
+    """A context in which sample sites take their values from a point, and their log prior is added up."""
+
+    def __init__(self, target: Target, point: Any, jacobian: Any = None) -> None:
+        super().__init__(substitute_fn=self._value)
+        self._sites, self._point, self._jacobian = {site.name: site for site in target.sites}, point, jacobian
+        self.log_prior: Any = 0.0
+        self.values: Draw = {}
+        self.scales: Draw = {}
+
+    def __enter__(self) -> "AtPoint":
+        super().__enter__()
+        return self
+
+    def _value(self, message: Mapping[str, Any]) -> Any:
+        name = message["name"]
+        if message["type"] != "sample":
+            self.values[name] = message["value"]
+            return None
+        site = self._sites[name]
+        raw = self._point[site.span].reshape(site.shape)
+        if site.is_block:
+            self.scales[name] = jnp.asarray(message["infer"]["scale"], float)
+            value = self.scales[name] * raw
+        else:
+            transform = biject_to(message["fn"].support)
+            value = transform(raw)
+        if self._jacobian is not None and site.is_block:
+            self.log_prior -= 0.5 * jnp.sum(raw**2)
+        elif self._jacobian is not None:
+            stretch = transform.log_abs_det_jacobian(raw, value).sum()
+            self.log_prior += message["fn"].log_prob(value).sum() + self._jacobian[site.first] * stretch
+        self.values[name] = value
+        return value
+
+
+def to_point(target: Target, frame: Frame, position: Any) -> tuple[Any, Any]:
+    """The point for a position, and the part of the map's log determinant that is not constant."""
+    point = frame.offset + frame.matrix @ position
+    if not target.blocks:
+        return point, 0.0
+    with AtPoint(target, point) as at:
+        target.problem.sample_priors()
+    log_determinant, shift = 0.0, 0.0
+    for site, block in zip(target.blocks, frame.blocks, strict=True):
+        scale = at.scales[site.name]
+        precision = 1 + scale**2 * block.precision
+        standard = block.axes @ (scale * block.pull / precision + point[site.span] * jax.lax.rsqrt(precision))
+        point = point.at[site.span].set(standard)
+        shift += block.shift @ (scale * standard - block.anchor)
+        log_determinant -= 0.5 * jnp.log(precision).sum()
+    return point + shift, log_determinant
+
+
+class Details(NamedTuple):
+    """What one evaluation of the density came across."""
+
+    point: Any
+    values: Draw
+    scales: Draw
+    run: Trajectory
+    expected: tuple[Any, ...]
+
+
+@eqx.filter_jit
+def evaluate(target: Target, frame: Frame, stop: Any, position: Any) -> tuple[Any, Any, Details]:
+    """The negative log density of the data up to `stop`, its gradient, and the details.
+
+    A failed solve gives infinity and a gradient of exactly zero, which a sampler rejects.
+    """
+
+    def potential(position: Any) -> tuple[Any, Details]:
+        point, log_determinant = to_point(target, frame, position)
+        with AtPoint(target, point, frame.jacobian) as at:
+            outcome = target.problem.outcome(stop)
+        log_likelihood = sum(rows.sum() for rows in target.problem.log_likelihoods(outcome, stop))
+        details = Details(point, at.values, at.scales, outcome.run, outcome.expected)
+        return -(at.log_prior + log_determinant + log_likelihood), details
+
+    (value, details), gradient = jax.value_and_grad(potential, has_aux=True)(position)
+    solved = (status_of(details.run) == Status.OK) | (stop <= 0)
+    good = solved & jnp.isfinite(value + gradient.sum())
+    return jnp.where(good, value, jnp.inf), jnp.where(good, gradient, 0.0), details
+
+
+def _evaluate_flat(target: Target, frame: Frame, stop: Any, position: Any) -> tuple[Any, Details]:
+    value, gradient, details = evaluate(target, frame, stop, position)
+    details = details._replace(run=Trajectory(None, details.run.states, details.run.flows, None, None))
+    return jnp.append(gradient, value), details
+
+
+class Density:
+    """`evaluate`, compiled once, for use from ordinary Python."""
+
+    def __init__(self, study: Study, method: Method) -> None:
+        self.study, self.method = study, method
+        self.target = Target.of(study, method)
+        self.plain = jax.device_put(self.target.plain_frame())
+        self._kernel = Kernel(_evaluate_flat, self.target, self.plain, study.stop, self.origin)
+
+    @property
+    def origin(self) -> np.ndarray:
+        return as_floats(np.zeros(self.target.size))
+
+    def objective(self, frame: Frame, stop: float | None = None) -> Any:
+        """The function from a position to the negative log density and its gradient."""
+        fixed = jax.device_put((frame, self.study.stop if stop is None else as_floats(stop)))
+
+        def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
+            both = np.asarray(self._kernel(*fixed, as_floats(position))[0])
+            return float(both[-1]), both[:-1]
+
+        return objective
+
+    def details(self, frame: Frame, position: np.ndarray) -> Details:
+        """The details at a position, as NumPy arrays."""
+        return jax.tree.map(np.asarray, self._kernel(frame, self.study.stop, as_floats(position))[1])

@@ -1,0 +1,61 @@
+"""From a sampler's positions to named values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from epijax.analysis.reproduction import basic_reproduction_number
+from epijax.core.arrays import as_floats
+from epijax.core.errors import unknown_name
+from epijax.core.kernels import Kernel
+from epijax.core.model import Model
+from epijax.core.structure import structure_of
+from epijax.inference.density import AtPoint, Density, Frame, Target, to_point
+from epijax.inference.priors import Draw
+
+_CHUNK = 100
+
+
+def has_r0(model: Model) -> bool:
+    """Whether a model says what is infected and which flows infect."""
+    return bool(model.infected) and any(flow.is_infection for flow in structure_of(model).flows.values())
+
+
+def _constrain(fixed: tuple[Target, bool], positions: Any, frame: Frame) -> tuple[Draw, Draw]:
+    target, with_r0 = fixed
+
+    def one(position: Any) -> tuple[Draw, Draw]:
+        with AtPoint(target, to_point(target, frame, position)[0]) as at:
+            model, _ = target.problem.sample_priors()
+        return ({"r0": basic_reproduction_number(model)} if with_r0 else {}) | at.values, at.scales
+
+    return jax.vmap(one)(positions)
+
+
+def draws_kernel(density: Density) -> Kernel:
+    """Start compiling the map from positions to values."""
+    positions = as_floats(np.zeros((_CHUNK, density.target.size)))
+    return Kernel(_constrain, (density.target, has_r0(density.study.example)), positions, density.plain)
+
+
+def collect(density: Density, frame: Frame, positions: np.ndarray) -> tuple[Draw, Draw]:
+    """Every site and R0 at (chain, draw) positions, and the scale of each block of innovations."""
+    rows = as_floats(positions.reshape(-1, positions.shape[-1]))
+    values, scales = jax.tree.map(
+        lambda column: column.reshape(positions.shape[:2] + column.shape[1:]),
+        draws_kernel(density).over_rows(rows, _CHUNK, jax.device_put(frame)),
+    )
+    # The grid's padding gave time-varying sites values past the end of the data.
+    sites = density.study.sites
+    trimmed = {name: values[name][(..., *map(slice, site["shape"]))] for name, site in sites.items()}
+    return trimmed | {name: column for name, column in values.items() if name not in sites}, scales
+
+
+def look_up(values: Mapping[str, Any], name: str) -> Any:
+    """The entry called `name`, or the only one whose name ends in it: `overdispersion` for `I.overdispersion`."""
+    matches = [name] if name in values else [known for known in values if known.endswith(f".{name}")]
+    if len(matches) != 1:
+        raise unknown_name("estimate", name, matches or values)
+    return values[matches[0]]
