@@ -1,0 +1,83 @@
+"""Births, natural deaths and culling."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from epijax.core.checks import require_model
+from epijax.core.errors import InputError
+from epijax.core.flows import Flow, State
+from epijax.core.model import Model, Parameter, Transform
+from epijax.core.transforms.by_group import CountParameter
+from epijax.core.transforms.parts import resolve
+from epijax.core.transforms.rewiring import living, merged, on_axes
+
+
+def removals(kind: str, rate: Any, y: State, names: Sequence[str]) -> dict[str, Flow]:
+    """A flow out of each named compartment at `rate` per head, called `kind.S`, `kind.I` and so on."""
+    return {f"{kind}.{name}": Flow(name, None, rate * y[name]) for name in names}
+
+
+class WithBirths(Transform):
+    """A model with births and natural deaths. `with_births` builds it."""
+
+    mu: Parameter
+    birth_rate: Parameter = None
+    recruitment: CountParameter = None
+
+    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+        shape = np.shape(y.total)
+        mu = on_axes("mu", self.mu, shape)
+        if self.recruitment is None:
+            births = (mu if self.birth_rate is None else on_axes("birth_rate", self.birth_rate, shape)) * y.total
+        else:
+            recruitment = on_axes("recruitment", self.recruitment, shape)
+            births = recruitment * (y.total / pooled(y.total, like=recruitment)) if shape else recruitment
+        vital = {"birth": Flow(None, self.compartments[0], births)} | removals("natural_death", mu, y, living(self))
+        return merged(self.base.flows(t, y), vital)
+
+
+def pooled(people: Any, *, like: Any) -> Any:
+    """`people` summed over the axes along which `like` has only one value, and must so be shared out."""
+    own = np.shape(like) or (1,) * np.ndim(people)
+    axes = tuple(axis for axis, size in enumerate(own) if size == 1)
+    return people.sum(axis=axes, keepdims=True) if axes else people
+
+
+def with_births(model: Model, *, mu: Any, birth_rate: Any = None, recruitment: Any = None) -> Model:
+    """Add births into the first compartment, and natural deaths from every living one.
+
+    The new flows are `birth` and `natural_death`. By default births balance natural deaths in each group.
+
+    Args:
+        mu: the death rate per head.
+        birth_rate: births per living person, in place of `mu`.
+        recruitment: a fixed number of births per unit time instead. One number is shared among groups by size.
+    """
+    require_model(model, "with_births")
+    if birth_rate is not None and recruitment is not None:
+        raise InputError("with_births takes birth_rate or recruitment, not both.")
+    return WithBirths(model, mu, birth_rate, recruitment)
+
+
+class Culled(Transform):
+    """A model with culling. `cull` builds it."""
+
+    culling_rate: Parameter
+    culled: tuple[str, ...] = eqx.field(static=True)
+
+    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+        rate = on_axes("culling_rate", self.culling_rate, np.shape(y.total))
+        return merged(self.base.flows(t, y), removals("culling", rate, y, self.culled))
+
+
+def cull(model: Model, compartments: str | Sequence[str] | None = None, *, rate: Any) -> Model:
+    """Remove animals at `rate` per head from these compartments; by default, from every living one.
+
+    The new flow is `culling`, and the rate is the parameter `culling_rate`.
+    """
+    require_model(model, "cull")
+    names = living(model) if compartments is None else resolve(compartments, model.compartments, "compartment", "cull")
+    return Culled(model, rate, names)

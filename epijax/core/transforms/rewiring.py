@@ -1,0 +1,98 @@
+"""Small steps that the transforms share: changing a state or a flow, and flows per head."""
+
+import copy
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.core.arrays import float_type
+from epijax.core.checks import require_model
+from epijax.core.errors import InputError
+from epijax.core.flows import Flow, State
+from epijax.core.model import Model, Transform
+from epijax.core.transforms.degrees import degrees_of
+
+Node = TypeVar("Node")
+
+
+def changed(module: Node, **fields: Any) -> Node:
+    """A copy of a flow or a model with these fields replaced, without running its `__init__` again."""
+    twin = object.__new__(type(module))
+    vars(twin).update(vars(module) | fields)
+    return twin
+
+
+def with_sizes(y: State, sizes: Mapping[str, Any]) -> State:
+    """`y` with these compartments replaced or added, and the same `total`."""
+    twin = copy.copy(y)
+    State.__init__(twin, {**y, **sizes}, y.total)
+    return twin
+
+
+def layers(model: Model) -> list[Model]:
+    """The model and every model inside it, from the outermost transform to the original."""
+    return [model, *layers(model.base)] if isinstance(model, Transform) else [model]
+
+
+def living(model: Model) -> tuple[str, ...]:
+    """The compartments that count towards `y.total`."""
+    return tuple(name for name in model.compartments if name not in (*model.dead, *model.reservoirs))
+
+
+def require_new(model: Model, names: Iterable[str], verb: str) -> None:
+    """Refuse to add a compartment that the model has already."""
+    require_model(model, verb)
+    for name in names:
+        if any(known == name or known.startswith(f"{name}.") for known in model.compartments):
+            raise InputError(f"{verb} adds the compartment {name!r}, which the model has already; pass another name=.")
+
+
+def merged(flows: Mapping[str, Flow], added: Mapping[str, Flow]) -> dict[str, Flow]:
+    """Both sets of flows, where one replacing another would lose it silently."""
+    for name in flows.keys() & added.keys():
+        raise InputError(f"A transform adds the flow {name!r}, which the model has already. Apply it only once.")
+    return {**flows, **added}
+
+
+def moves_between_groups(flow: Flow) -> bool:
+    """Whether the flow's rate is by route, and not by group."""
+    return type(flow).leaving is not Flow.leaving or type(flow).arriving is not Flow.arriving
+
+
+def next_to_nobody(total: Any) -> Any:
+    """Too few people to change a result, but enough to keep 0 / 0 and its derivatives finite."""
+    return total * (1e-18 if float_type() == np.float64 else 1e-10)
+
+
+def on_axes(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    """A parameter laid out to broadcast against compartments. A vector goes on the first axis of its length."""
+    own = np.shape(value)
+    if not own or (len(own) == len(shape) and all(size in (1, full) for size, full in zip(own, shape, strict=True))):
+        return value
+    if len(own) == 1 and own[0] in shape:
+        return value.reshape([own[0] if axis == shape.index(own[0]) else 1 for axis in range(len(shape))])
+    raise InputError(f"{name} must be one number or one for each group; got shape {own} for groups of shape {shape}.")
+
+
+class Exits:
+    """The flows out of one compartment, as they act on a part of it or on people who share its fate."""
+
+    def __init__(self, model: Model, t: Any, y: State, source: str) -> None:
+        self._evaluate = lambda size: model.flows(t, with_sizes(y, {source: size}))
+        self._degrees = degrees_of(model, np.shape(y.total)).of([source])
+        self._size = y[source] + next_to_nobody(y.total)
+        self._evaluated: dict[bool, Mapping[str, Flow]] = {}
+
+    def per_head(self, name: str) -> Any:
+        """A flow's rate for each person in the source, which stays finite when the source is empty."""
+        linear = self._degrees[name] == 1
+        if linear not in self._evaluated:
+            self._evaluated[linear] = self._evaluate(jnp.ones_like(self._size) if linear else self._size)
+        rate = self._evaluated[linear][name].rate
+        return rate if linear else rate / self._size
+
+    def rate(self, name: str, flow: Flow, people: Any) -> Any:
+        """A flow's rate for these people alone."""
+        return self._evaluate(people)[name].rate if moves_between_groups(flow) else self.per_head(name) * people

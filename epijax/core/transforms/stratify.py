@@ -1,0 +1,139 @@
+"""Splitting a model into groups that mix by a contact matrix."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.core.errors import InputError
+from epijax.core.flows import Flow, Infection, State, add_up
+from epijax.core.model import Model, Parameter, Transform
+from epijax.core.transforms.by_group import ArrayParameter, ByGroup
+from epijax.core.transforms.grouping import Axes, contact_matrix, grouped
+from epijax.core.transforms.rewiring import (
+    changed,
+    layers,
+    moves_between_groups,
+    next_to_nobody,
+    on_axes,
+    with_sizes,
+)
+
+
+class Grouped(Transform):
+    """A model repeated in groups that never meet. The sizes of the groups are the original's `population`."""
+
+    labels: Axes = eqx.field(static=True)
+
+    @property
+    def axes(self) -> Mapping[str, tuple[Any, ...]]:
+        return dict(self.labels)
+
+    def start(self) -> dict[str, Any]:
+        sizes = layers(self)[-1].population  # a model with its own `start` may know nothing of the groups
+        return {name: size if np.ndim(size) else size * sizes / sizes.sum() for name, size in self.base.start().items()}
+
+    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+        return self._by_group().flows(t, y)
+
+    def _by_group(self) -> ByGroup:
+        return ByGroup(self.base, self.shape, layers(self)[-1].population)
+
+
+class Stratified(Grouped):
+    """Groups that infect one another. `stratify` builds it."""
+
+    contacts: ArrayParameter = None
+    weights: Mapping[str, Parameter] | None = None
+
+    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+        groups = self._by_group()
+        flows = groups.flows(t, y)
+        infections = {
+            name: flow.source
+            for name, flow in flows.items()
+            if isinstance(flow, Infection) and flow.source is not None and not moves_between_groups(flow)
+        }
+        met = {name: self._met(size, y.total) for name, size in y.items()} if infections else {}
+        for source in dict.fromkeys(infections.values()):
+            others = [name for name in y if name != source]
+            is_caught = groups.degrees.depends_on(others)  # an imported case is not caught from a contact
+            in_source, in_others = groups.degrees.of([source]), groups.degrees.of(others)
+            names = [name for name in infections if infections[name] == source and is_caught[name]]
+            if all(in_source[name] == in_others[name] == 1 for name in names):
+                mixed = groups.flows(t, with_sizes(y, met | {source: y[source]}))
+                flows |= {name: mixed[name] for name in names}
+            else:
+                flows |= self._nonlinear_infections(groups, t, y, met, source, names)
+        return flows
+
+    def _nonlinear_infections(
+        self, groups: ByGroup, t: Any, y: State, met: Mapping[str, Any], source: str, names: Sequence[str]
+    ) -> dict[str, Flow]:
+        """A group's contacts a day, times the force of infection in a population made up as its contacts are."""
+        count = 1.0 if self.contacts is None else self._sum_over_contacts(jnp.ones_like(y.total))
+        typical = {name: size / jnp.where(count > 0, count, 1.0) for name, size in met.items()}
+        typical[source] += next_to_nobody(y.total)
+        mixed = groups.flows(t, with_sizes(y, typical))
+        return {
+            name: changed(mixed[name], rate=count * y[source] * (mixed[name].rate / typical[source])) for name in names
+        }
+
+    def _met(self, size: Any, total: Any) -> Any:
+        """N_i * sum_j C[i, j] * size_j / N_j."""
+        if self.contacts is None:
+            return total * (size.sum(axis=-1, keepdims=True) / total.sum(axis=-1, keepdims=True))
+        return total * self._sum_over_contacts(size / total)
+
+    def _sum_over_contacts(self, values: Any) -> Any:
+        if self.weights is None:
+            return _contract(self.contacts, values)
+        weights = {name: on_axes(f"weights.{name}", weight, self.shape) for name, weight in self.weights.items()}
+        if any(np.ndim(weight) for weight in weights.values()):
+            return add_up(weight * _contract(self.contacts[name], values) for name, weight in weights.items())
+        return _contract(add_up(weight * self.contacts[name] for name, weight in weights.items()), values)
+
+
+def _contract(matrix: Any, values: Any) -> Any:
+    return jnp.tensordot(values, matrix, axes=(values.ndim - 1, 1))
+
+
+def stratify(
+    model: Model,
+    *,
+    groups: Sequence[Any],
+    population: Any = None,
+    contacts: Any = None,
+    weights: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    name: str | None = None,
+) -> Model:
+    """Split any model into groups. The force of infection on group i is `beta * sum_j C[i, j] * I_j / N_j`.
+
+    Every compartment and flow gains a last axis, so stratifying twice gives `run["I"]` as (time, age, region).
+
+    Args:
+        groups: a label for each group.
+        population: the groups' sizes, in place of the model's own. For a second axis, give the new groups'
+            totals or the whole table.
+        contacts: `C[i, j]`, the contacts that one person in group i has with people in group j per unit time;
+            or a dict of such matrices by setting, which are added. Left out, everyone mixes uniformly.
+        weights: a factor for each setting, 1 by default. Each is a parameter, such as `weights.school`.
+        parameters: values by group for any of the model's parameters.
+        initial: values by group for the model's `initial`, as arrays or as `{label: people}`. A scalar is
+            shared out in proportion to the sizes.
+        name: the name of the new axis.
+    """
+    base, axes = grouped(model, "stratify", groups, population, parameters, initial, name, default_name="group")
+    labels = axes[-1][1]
+    if not isinstance(contacts, Mapping):
+        if weights:
+            raise InputError(f"weights needs contacts to be a dict of matrices by setting; got weights={weights!r}.")
+        return Stratified(base, axes, None if contacts is None else contact_matrix("contacts", contacts, labels))
+    if not contacts or not set(weights or {}) <= set(contacts):
+        raise InputError(f"weights must name settings of contacts, {list(contacts)}; got {list(weights or {})}.")
+    matrices = {setting: contact_matrix(f"contacts.{setting}", matrix, labels) for setting, matrix in contacts.items()}
+    return Stratified(base, axes, matrices, dict.fromkeys(contacts, 1.0) | dict(weights or {}))
