@@ -1,5 +1,35 @@
 """The catalogue of ready-made models."""
 
-from epijax.models.basic import SEIR, SIR
+from epijax.models.basic import SEIR, SEIRS, SI, SIR, SIRD, SIRS, SIS
+from epijax.models.clinical import SEIAHR, SEIHCRD, SEIHRD, SLIAR, SIapsQR, TwoStageSLIAR
+from epijax.models.immunity import MSIR, SIQR, SIRI, SIRV, SVIR, BehaviourSIR
+from epijax.models.matrix import SIRPH
+from epijax.models.two_populations import HostVector, TwoSexSIS
+from epijax.models.wildlife import FoxRabies, WildlifeSIR
 
-__all__ = ["SEIR", "SIR"]
+__all__ = [
+    "MSIR",
+    "SEIAHR",
+    "SEIHCRD",
+    "SEIHRD",
+    "SEIR",
+    "SEIRS",
+    "SI",
+    "SIQR",
+    "SIR",
+    "SIRD",
+    "SIRI",
+    "SIRPH",
+    "SIRS",
+    "SIRV",
+    "SIS",
+    "SLIAR",
+    "SVIR",
+    "BehaviourSIR",
+    "FoxRabies",
+    "HostVector",
+    "SIapsQR",
+    "TwoSexSIS",
+    "TwoStageSLIAR",
+    "WildlifeSIR",
+]

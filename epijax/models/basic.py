@@ -1,13 +1,48 @@
-"""The two models that everything starts from."""
+"""The textbook models (Kuniya 2021, section 2.1). Each takes `mu=` for births and deaths, and `mass_action=`."""
 
 from typing import Any
 
+import equinox as eqx
+
 from epijax.core.flows import Flow, Infection, State
-from epijax.core.model import Model, Parameter
+from epijax.core.model import Parameter
+from epijax.models.template import Textbook
 
 
-class SIR(Model):
-    """Susceptible, infectious, recovered. R0 = beta / gamma."""
+class SI(Textbook):
+    """Infection for life. With births, R0 = beta / mu."""
+
+    beta: Parameter
+
+    compartments = ("S", "I")
+    infected = ("I",)
+
+    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+        return {
+            "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y)),
+            **self._vital(y),
+        }
+
+
+class SIS(Textbook):
+    """Recovery without immunity. R0 = beta / (gamma + mu)."""
+
+    beta: Parameter
+    gamma: Parameter
+
+    compartments = ("S", "I")
+    infected = ("I",)
+
+    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+        return {
+            "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y)),
+            "recovery": Flow("I", "S", self.gamma * y["I"]),
+            **self._vital(y),
+        }
+
+
+class SIR(Textbook):
+    """Susceptible, infectious, recovered. R0 = beta / (gamma + mu)."""
 
     beta: Parameter
     gamma: Parameter
@@ -17,24 +52,79 @@ class SIR(Model):
 
     def flows(self, t: Any, y: State) -> dict[str, Flow]:
         return {
-            "infection": Infection("S", "I", self.beta * y["S"] * y["I"] / y.total),
+            "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y)),
             "recovery": Flow("I", "R", self.gamma * y["I"]),
+            **self._vital(y),
         }
 
 
-class SEIR(Model):
-    """SIR with a latent stage of mean length 1 / sigma. R0 = beta / gamma."""
+class SIRS(Textbook):
+    """SIR with immunity that wanes at the rate omega. R0 = beta / (gamma + mu)."""
+
+    beta: Parameter
+    gamma: Parameter
+    omega: Parameter
+
+    compartments = ("S", "I", "R")
+    infected = ("I",)
+
+    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+        return {
+            "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y)),
+            "recovery": Flow("I", "R", self.gamma * y["I"]),
+            "waning": Flow("R", "S", self.omega * y["R"]),
+            **self._vital(y),
+        }
+
+
+class SIRD(Textbook):
+    """SIR with deaths from the disease at the rate delta. R0 = beta / (gamma + delta + mu)."""
+
+    beta: Parameter
+    gamma: Parameter
+    delta: Parameter
+
+    compartments = ("S", "I", "R", "D")
+    infected = ("I",)
+    dead = ("D",)
+
+    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+        return {
+            "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y)),
+            "recovery": Flow("I", "R", self.gamma * y["I"]),
+            "death": Flow("I", "D", self.delta * y["I"]),
+            **self._vital(y),
+        }
+
+
+class SEIR(Textbook):
+    """SIR with a latent stage of mean length 1 / sigma, which transmits at epsilon * beta if epsilon is given.
+
+    Without births, R0 = beta * (epsilon / sigma + 1 / gamma).
+    """
 
     beta: Parameter
     sigma: Parameter
     gamma: Parameter
+    epsilon: Parameter = eqx.field(default=None, kw_only=True)
 
     compartments = ("S", "E", "I", "R")
     infected = ("E", "I")
 
     def flows(self, t: Any, y: State) -> dict[str, Flow]:
+        infectious = y["I"] if self.epsilon is None else y["I"] + self.epsilon * y["E"]
         return {
-            "infection": Infection("S", "E", self.beta * y["S"] * y["I"] / y.total),
+            "infection": Infection("S", "E", self._incidence(self.beta * y["S"] * infectious, y)),
             "onset": Flow("E", "I", self.sigma * y["E"]),
             "recovery": Flow("I", "R", self.gamma * y["I"]),
+            **self._vital(y),
         }
+
+
+class SEIRS(SEIR):
+    """SEIR with immunity that wanes at the rate omega."""
+
+    omega: Parameter
+
+    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+        return super().flows(t, y) | {"waning": Flow("R", "S", self.omega * y["R"])}
