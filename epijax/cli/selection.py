@@ -1,0 +1,117 @@
+"""The flags that choose a series from a case file, defined once for every command that reads one."""
+
+import dataclasses
+import enum
+import functools
+import inspect
+import sys
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from epijax.core.errors import EpijaxWarning, InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+CaseFile = Annotated[
+    str, Argument(metavar="FILE", help="CSV, TSV or xlsx, gzipped or not; - for standard input.", show_default=False)
+]
+Negatives = enum.StrEnum("Negatives", ["missing", "spread", "error"])
+Gaps = enum.StrEnum("Gaps", ["missing", "zero", "covered"])
+Weeks = enum.StrEnum("Weeks", ["iso", "mmwr"])
+
+
+@dataclasses.dataclass(frozen=True)
+class Selection:
+    """The flags as given. Each field is one flag."""
+
+    column: Annotated[str | None, Option("--column", metavar="NAME", help="The column of counts.")] = None
+    date_column: Annotated[str | None, Option("--date-column", metavar="NAME", help="The column of dates.")] = None
+    where: Annotated[
+        list[str] | None,
+        Option("--where", metavar="COLUMN=VALUE", help="Keep these rows. Repeat it for more columns or values."),
+    ] = None
+    first: Annotated[str | None, Option("--from", metavar="DATE", help="The first date to keep.")] = None
+    last: Annotated[str | None, Option("--to", metavar="DATE", help="The last date to keep.")] = None
+    cumulative: Annotated[bool, Option("--cumulative", help="The counts are running totals.")] = False
+    day_first: Annotated[bool, Option("--day-first", help="01/02/2020 is 1 February.")] = False
+    month_first: Annotated[bool, Option("--month-first", help="01/02/2020 is January 2.")] = False
+    negatives: Annotated[Negatives, Option("--negatives", help="What a negative count becomes.")] = Negatives.missing
+    gaps: Annotated[
+        Gaps | None, Option("--gaps", help="A date with no row is missing, is zero, or is covered by the next count.")
+    ] = None
+    sum_rows: Annotated[bool, Option("--sum", help="Add up the rows that share a date.")] = False
+    line_list: Annotated[bool, Option("--line-list", help="Each row is one case.")] = False
+    weeks: Annotated[Weeks | None, Option("--weeks", help="The kind of numbered week.")] = None
+    decimal: Annotated[str | None, Option("--decimal", metavar="MARK", help="The decimal mark: . or ,")] = None
+    missing: Annotated[
+        list[str] | None, Option("--missing", metavar="TEXT", help="Text that stands for no value. Repeatable.")
+    ] = None
+    sheet: Annotated[str | None, Option("--sheet", metavar="NAME", help="The sheet of a workbook.")] = None
+    encoding: Annotated[str | None, Option("--encoding", metavar="NAME", help="The text's encoding.")] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """The flags as keywords of `read_cases`."""
+        if self.day_first and self.month_first:
+            raise InputError("Give --day-first or --month-first, not both.")
+        where: dict[str, list[str]] = {}
+        for condition in self.where or []:
+            name, equals, value = condition.partition("=")
+            if not equals:
+                raise InputError(f"--where must be COLUMN=VALUE; got {condition!r}.")
+            where.setdefault(name.strip(), []).append(value)
+        given = {name: str(value) if isinstance(value, enum.Enum) else value for name, value in vars(self).items()}
+        start, end, month_first = given.pop("first"), given.pop("last"), given.pop("month_first")
+        day_first = self.day_first if self.day_first or month_first else None
+        return given | {
+            "where": where,
+            "start": start,
+            "end": end,
+            "day_first": day_first,
+            "missing": self.missing or [],
+        }
+
+    def table(self, file: str) -> "pd.DataFrame":
+        """The file's cells, to pass to `read` many times."""
+        from epijax.data.table import read_table
+
+        return read_table(file, sheet=self.sheet, encoding=self.encoding)
+
+    def read(self, source: Any, *, quiet: bool = False, **changes: Any) -> "pd.Series":
+        """The series, with what was chosen and changed printed to standard error unless `quiet`.
+
+        `changes` are keywords of `read_cases` that replace the flags, except that `where` adds to them.
+        """
+        from epijax.data.read import read_cases
+
+        keywords = self.keywords()
+        keywords |= changes | {"where": keywords["where"] | changes.get("where", {})}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", EpijaxWarning)
+            series = read_cases(source, **keywords)
+        warned = {str(warning.message) for warning in caught}
+        for note in [] if quiet else series.attrs["notes"]:
+            print(f"{'warning' if note in warned else 'note'}: {note}", file=sys.stderr)
+        return series
+
+
+def with_selection(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the selection flags in place of its parameter `selection`, which receives them as one value."""
+    flags = inspect.signature(Selection).parameters
+
+    @functools.wraps(command)
+    def wrapped(**arguments: Any) -> None:
+        selection = Selection(**{name: arguments.pop(name) for name in flags})
+        command(selection=selection, **arguments)
+
+    parameters = [
+        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for own in inspect.signature(command, eval_str=True).parameters.values()
+        for parameter in (flags.values() if own.name == "selection" else [own])
+    ]
+    wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapped.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapped
