@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.arrays import is_traced
 from epijax.core.errors import InputError
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.transforms.by_group import ArrayParameter
+from epijax.core.transforms.rewiring import known_numbers
 from epijax.core.unknown import is_distribution
 from epijax.models.template import Textbook
 
@@ -35,12 +35,12 @@ class SIRPH(Textbook):
 
     def __post_init__(self) -> None:
         alpha, V, beta, W = shapes = [_shape(value) for value in (self.alpha, self.V, self.beta, self.W)]
-        if not (len(alpha) == 1 and V == alpha * 2 and beta[-1:] == alpha and len(beta) <= 2) or (
+        if not (len(alpha) == 1 and alpha * 2 == V and beta[-1:] == alpha and len(beta) <= 2) or (
             self.W is not None and (len(W) != 2 or W[:1] != alpha)
         ):
             raise InputError(f"SIRPH needs alpha (n,), V (n, n), beta (n,) or (m, n), and W (n, p); got {shapes}.")
         self.classes = (_numbered("S", beta[:-1]), _numbered("I", alpha), _numbered("R", W[1:]))
-        _check_rates(*(_known(value) for value in (self.alpha, self.V, self.W)))
+        _check_rates(*(known_numbers(value) for value in (self.alpha, self.V, self.W)))
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -77,13 +77,6 @@ def _shape(value: Any) -> tuple[int, ...]:
 
 def _numbered(letter: str, shape: tuple[int, ...]) -> tuple[str, ...]:
     return tuple(f"{letter}.{index + 1}" for index in range(shape[0])) if shape else (letter,)
-
-
-def _known(value: Any) -> np.ndarray | None:
-    try:
-        return None if value is None or is_traced(value) else np.asarray(value, float)
-    except (TypeError, ValueError):  # a prior or a schedule
-        return None
 
 
 def _check_rates(alpha: np.ndarray | None, V: np.ndarray | None, W: np.ndarray | None) -> None:

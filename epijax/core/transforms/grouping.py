@@ -10,7 +10,7 @@ from epijax.core.checks import require_model
 from epijax.core.errors import InputError, unknown_name
 from epijax.core.model import Model, Transform
 from epijax.core.parameters import with_parameters
-from epijax.core.transforms.rewiring import changed, layers
+from epijax.core.transforms.rewiring import changed, layers, with_original
 from epijax.core.unknown import is_unknown
 
 Labels = tuple[Any, ...]
@@ -56,7 +56,7 @@ def grouped(
     if resized.shape != sizes.shape:
         raise InputError(f"{verb} cannot add an axis to {type(original).__name__}, which sets its own `axes`.")
     values = {key: _by_last_axis(key, value, labels, before) for key, value in (parameters or {}).items()}
-    return with_parameters(_with_original(model, resized), values), (*axes.items(), (name, labels))
+    return with_parameters(with_original(model, resized), values), (*axes.items(), (name, labels))
 
 
 def contact_matrix(name: str, matrix: Any, labels: Labels) -> Any:
@@ -151,7 +151,3 @@ def _by_last_axis(name: str, value: Any, labels: Labels, before: tuple[int, ...]
     if value.shape not in ((len(labels),), (*before, len(labels))):
         raise InputError(f"{name} must have a value for each of the {len(labels)} groups; got shape {value.shape}.")
     return value.reshape((1,) * len(before) + (-1,)) if value.ndim == 1 else value
-
-
-def _with_original(model: Model, original: Model) -> Model:
-    return changed(model, base=_with_original(model.base, original)) if isinstance(model, Transform) else original

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.arrays import float_type
+from epijax.core.arrays import float_type, is_traced
 from epijax.core.checks import require_model
 from epijax.core.errors import InputError
 from epijax.core.flows import Flow, State
@@ -34,6 +34,11 @@ def with_sizes(y: State, sizes: Mapping[str, Any]) -> State:
 def layers(model: Model) -> list[Model]:
     """The model and every model inside it, from the outermost transform to the original."""
     return [model, *layers(model.base)] if isinstance(model, Transform) else [model]
+
+
+def with_original(model: Model, original: Model) -> Model:
+    """The same transforms around another innermost model."""
+    return changed(model, base=with_original(model.base, original)) if isinstance(model, Transform) else original
 
 
 def living(model: Model) -> tuple[str, ...]:
@@ -93,6 +98,25 @@ class Exits:
         rate = self._evaluated[linear][name].rate
         return rate if linear else rate / self._size
 
-    def rate(self, name: str, flow: Flow, people: Any) -> Any:
-        """A flow's rate for these people alone."""
-        return self._evaluate(people)[name].rate if moves_between_groups(flow) else self.per_head(name) * people
+    def confined(self, name: str, flow: Flow, part: str, people: Any) -> Flow:
+        """The flow out of the compartment `part`, which holds `people`. A traveller stays in that compartment."""
+        if not moves_between_groups(flow):
+            return changed(flow, source=part, rate=self.per_head(name) * people)
+        target = part if flow.target == flow.source else flow.target
+        return changed(flow, source=part, target=target, rate=self._evaluate(people)[name].rate)
+
+
+def known_numbers(value: Any) -> np.ndarray | None:
+    """A parameter as an array; None if it is left out, traced, a prior or a schedule."""
+    try:
+        return None if value is None or is_traced(value) else np.asarray(value, float)
+    except (TypeError, ValueError):
+        return None
+
+
+def check_range(name: str, value: Any, *, most: float = np.inf, above_zero: bool = False) -> None:
+    """Refuse numbers below 0 or above `most`."""
+    numbers = known_numbers(value)
+    if numbers is not None and not np.all((numbers > 0 if above_zero else numbers >= 0) & (numbers <= most)):
+        rule = ("above 0" if above_zero else "at least 0") + (f" and at most {most:g}" if most < np.inf else "")
+        raise InputError(f"{name} must be {rule}; got {numbers.tolist()}.")

@@ -1,0 +1,189 @@
+"""A model from the command line: a built-in one by name, or one in the user's .py file, with its parameters."""
+
+import ast
+import dataclasses
+import importlib
+import importlib.util
+import operator
+import sys
+import traceback
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from epijax.core.errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    from epijax.core.model import Model
+
+ModelArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="MODEL", help="A built-in model such as SEIR; or FILE.py or FILE.py:NAME, which is run as Python."
+    ),
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        "-p",
+        metavar="NAME=VALUE",
+        help="A parameter, such as beta=0.5, sigma=1/3 or 'beta=Steps([0.5, 0.2], at=[30])'. Repeatable.",
+    ),
+]
+PopulationOption = Annotated[float | None, typer.Option("--population", help="The number of people.")]
+InitialOption = Annotated[
+    list[str] | None,
+    typer.Option("--initial", metavar="COMPARTMENT=PEOPLE", help="A compartment at t = 0, such as I=10. Repeatable."),
+]
+
+_SCHEDULES = ("Steps", "Ramp", "Spline", "Seasonal")
+_ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
+
+
+def build_model(
+    spec: str,
+    settings: Sequence[str] | None = None,
+    population: float | None = None,
+    initial: Sequence[str] | None = None,
+    *,
+    defaults: Mapping[str, Any] | None = None,
+) -> "Model":
+    """The model that the options above describe.
+
+    Args:
+        defaults: values for the fields of a model class that `settings` leaves out. Others are passed over.
+    """
+    from epijax.core.parameters import with_parameters
+
+    found = find_model(spec)
+    values = assignments("--set", settings)
+    seeds = assignments("--initial", initial)
+    seeds |= {name.removeprefix("initial."): values.pop(name) for name in list(values) if name.startswith("initial.")}
+    population = values.pop("population", None) if population is None else population
+    if isinstance(found, type):
+        sizes = ({} if population is None else {"population": population}) | ({"initial": seeds} if seeds else {})
+        own = {name: values.pop(name) for name in list(values) if "." not in name}
+        return with_parameters(_instance(found, own | sizes, defaults or {}), values)
+    return with_parameters(_resized(found, population, seeds), values)
+
+
+def find_model(spec: str) -> "Model | type[Model]":
+    """The model, or the class of models, that `spec` names."""
+    from epijax import models
+
+    path, _, name = spec.rpartition(":") if ".py:" in spec else (spec, "", "")
+    if path.endswith(".py"):
+        return _model_in_file(Path(path), name)
+    built_in = {known.lower(): getattr(models, known) for known in models.__all__}
+    if spec.lower() not in built_in:
+        raise unknown_name("model", spec, [*models.__all__, "FILE.py"])
+    return built_in[spec.lower()]
+
+
+def assignments(option: str, texts: Sequence[str] | None) -> dict[str, Any]:
+    """The values of a repeated NAME=VALUE option. They are parsed, never run as code."""
+    values = {}
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if name in values:
+            raise InputError(f"{option} gives {name} twice.")
+        try:
+            values[name] = _value(ast.parse(value, mode="eval").body)
+        except (SyntaxError, ValueError, TypeError, ArithmeticError):
+            raise InputError(
+                f"{option} must be NAME=VALUE, where the value is a number, a fraction, a list, true or false, "
+                f"one of {', '.join(_SCHEDULES)}, or a numpyro distribution; got {text!r}."
+            ) from None
+    return values
+
+
+def _value(node: ast.expr) -> Any:
+    match node:
+        case ast.Constant(value=int() | float() as number):
+            return number
+        case ast.Name(id="true" | "false" as word):
+            return word == "true"
+        case ast.List(elts=items) | ast.Tuple(elts=items):
+            return [_value(item) for item in items]
+        case ast.UnaryOp(op=ast.USub(), operand=operand):
+            return -_value(operand)
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
+            return _ARITHMETIC[type(op)](float(_value(left)), float(_value(right)))
+        case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords):
+            return _constructor(name)(*map(_value, args), **{str(word.arg): _value(word.value) for word in keywords})
+    raise ValueError
+
+
+def _constructor(name: str) -> Any:
+    if name in _SCHEDULES:
+        return getattr(importlib.import_module("epijax.core.schedules"), name)
+    distributions = importlib.import_module("numpyro.distributions")
+    if name not in distributions.__all__ or not name[0].isupper():
+        raise ValueError
+    return getattr(distributions, name)
+
+
+def _instance(kind: Any, values: Mapping[str, Any], defaults: Mapping[str, Any]) -> "Model":
+    fields = {field.name: field for field in dataclasses.fields(kind) if field.init}
+    for name in values.keys() - fields.keys():
+        raise unknown_name("parameter", name, fields, where=kind.__name__)
+    values = {name: value for name, value in defaults.items() if name in fields} | dict(values)
+    required = [name for name, field in fields.items() if field.default is field.default_factory is dataclasses.MISSING]
+    if missing := [name for name in required if name not in values]:
+        raise InputError(f"{kind.__name__} needs values: add {' '.join(f'--set {name}=VALUE' for name in missing)}.")
+    return kind(**values)
+
+
+def _resized(model: "Model", population: Any, seeds: Mapping[str, Any]) -> "Model":
+    """The model with another population and start. Groups keep their proportions."""
+    import numpy as np
+
+    from epijax.core.transforms.rewiring import changed, layers, with_original
+
+    original = layers(model)[-1]
+    for name in seeds.keys() - set(original.compartments):
+        raise unknown_name("compartment", name, original.compartments, where="--initial")
+    if population is None:
+        population = original.population
+    elif np.ndim(original.population) and not np.ndim(population):
+        population = population * np.asarray(original.population) / np.sum(original.population)
+    return with_original(model, changed(original, population=population, initial={**original.initial, **seeds}))
+
+
+def _model_in_file(path: Path, name: str) -> "Model | type[Model]":
+    from epijax.core.model import Model
+
+    module = _run_file(path)
+    everything = {key: value for key, value in vars(module).items() if not key.startswith("_")}
+    models = {key: value for key, value in everything.items() if isinstance(value, Model)}
+    classes = {key: value for key, value in everything.items() if isinstance(value, type) and issubclass(value, Model)}
+    if name:
+        if name not in models | classes:
+            raise unknown_name("model", name, [*models, *classes], where=str(path))
+        return (models | classes)[name]
+    own_classes = {key: kind for key, kind in classes.items() if kind.__module__ == module.__name__}
+    choices: dict[str, Any] = models or own_classes
+    if "model" in choices or len(choices) == 1:
+        return choices.get("model", next(iter(choices.values())))
+    if not choices:
+        raise InputError(f"{path} must define a model, or a subclass of ej.Model; it has none.")
+    raise InputError(f"{path} defines several models, {', '.join(choices)}: name one, as in {path}:NAME.")
+
+
+def _run_file(path: Path) -> Any:
+    if not path.is_file():
+        raise InputError(f"No such model file: {path}.")
+    spec = importlib.util.spec_from_file_location(f"epijax_user_{path.stem}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.resolve().parent))  # for its own imports; last, so that it shadows no library
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == spec.origin]
+        place = f" at line {lines[-1]}" if lines else ""
+        raise InputError(f"{path} failed{place}: {type(error).__name__}: {error}") from error
+    return module

@@ -1,0 +1,133 @@
+"""Patches joined by movement. The work grows with the number of routes, not with its square."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.core.arrays import as_floats, is_traced
+from epijax.core.errors import InputError, unknown_name
+from epijax.core.flows import Flow, State
+from epijax.core.model import Model, Parameter
+from epijax.core.transforms.by_group import ArrayParameter
+from epijax.core.transforms.grouping import Labels, grouped, square_in_order
+from epijax.core.transforms.parts import resolve
+from epijax.core.transforms.rewiring import check_range, known_numbers, living, merged, on_axes
+from epijax.core.transforms.stratify import Grouped
+
+
+class Movement(Flow):
+    """People who travel. The last axis of `rate` is the route."""
+
+    origins: Any
+    destinations: Any
+    patches: int = eqx.field(static=True)
+
+    def leaving(self) -> Any:
+        return self._by_patch(self.origins)
+
+    def arriving(self) -> Any:
+        return self._by_patch(self.destinations)
+
+    def _by_patch(self, ends: Any) -> Any:
+        nobody = jnp.zeros((*np.shape(self.rate)[:-1], self.patches))
+        return nobody.at[..., ends].add(self.rate, mode="promise_in_bounds")
+
+
+class Patches(Grouped):
+    """Patches with their own epidemics, joined by movement. `patches` builds it."""
+
+    movers: tuple[str, ...] = eqx.field(static=True)
+    origins: Any
+    destinations: Any
+    movement: ArrayParameter
+    mobility: Parameter
+
+    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+        shape = self.shape
+        mobility = on_axes("mobility", self.mobility, shape)
+        rates = jnp.reshape(self.movement, (1,) * (len(shape) - 1) + (-1,))
+        travel = {
+            f"movement.{name}": Movement(
+                name,
+                name,
+                rates * (mobility * jnp.asarray(y[name]))[..., self.origins],
+                self.origins,
+                self.destinations,
+                shape[-1],
+            )
+            for name in self.movers
+        }
+        return merged(super().flows(t, y), travel)
+
+
+def patches(
+    model: Model,
+    *,
+    groups: Sequence[Any],
+    population: Any = None,
+    movement: Any,
+    mobility: Any = 1.0,
+    moving: str | Sequence[str] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    name: str | None = None,
+) -> Model:
+    """Repeat any model in patches. People meet only within a patch, and move between them.
+
+    `groups`, `population`, `parameters`, `initial` and `name` are as in `stratify`. The flow `movement` has the
+    route as its last axis, in the order given, or row by row for a matrix.
+
+    Args:
+        movement: the rate per head on each route, as `{(origin, destination): rate}`, or as a dense or SciPy
+            sparse matrix whose row is the origin and whose diagonal is 0.
+        mobility: a factor on every rate, or one for each origin. A travel ban is a schedule here.
+        moving: the compartments whose people move; by default, every living one.
+    """
+    base, axes = grouped(model, "patches", groups, population, parameters, initial, name, default_name="patch")
+    movers = living(model) if moving is None else resolve(moving, model.compartments, "compartment", "moving")
+    origins, destinations, rates = _routes(movement, axes[-1][1])
+    check_range("movement", rates)
+    if not len(origins):
+        return Grouped(base, axes)
+    if np.any(origins == destinations):
+        patch = axes[-1][1][origins[origins == destinations][0]]
+        raise InputError(f"movement holds rates between different patches; got one from {patch!r} to itself.")
+    return Patches(base, axes, movers, origins.astype(np.int32), destinations.astype(np.int32), rates, mobility)
+
+
+def _routes(movement: Any, labels: Labels) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Each route's origin, destination and rate."""
+    if isinstance(movement, Mapping) and not hasattr(movement, "tocsr"):
+        return _named_routes(movement, labels)
+    is_sparse = hasattr(movement, "tocsr")
+    matrix = (
+        movement if is_sparse or is_traced(movement) else known_numbers(square_in_order("movement", movement, labels))
+    )
+    if matrix is None or np.shape(matrix) != (len(labels),) * 2:
+        raise InputError(
+            f"movement must be a dict of rates by (origin, destination), or a matrix of shape {(len(labels),) * 2}; "
+            f"got {movement!r}."
+        )
+    if is_sparse:
+        routes = matrix.tocsr().sorted_indices().tocoo()
+        return routes.row[routes.data != 0], routes.col[routes.data != 0], routes.data[routes.data != 0]
+    origins, destinations = np.nonzero(1 - np.eye(len(labels)) if is_traced(matrix) else matrix)
+    return origins, destinations, matrix[origins, destinations]
+
+
+def _named_routes(movement: Mapping[Any, Any], labels: Labels) -> tuple[np.ndarray, np.ndarray, Any]:
+    index = {label: position for position, label in enumerate(labels)}
+    for route, rate in movement.items():
+        if not isinstance(route, tuple) or len(route) != 2 or not eqx.is_array_like(rate) or np.ndim(rate):
+            raise InputError(
+                f"movement must map (origin, destination) to a number; got {route!r}: {rate!r}. "
+                "Put a schedule or a prior on mobility=."
+            )
+        for end in route:
+            if end not in index:
+                raise unknown_name("patch", end, map(str, labels), where="movement")
+    ends = np.array([[index[end] for end in route] for route in movement], int).reshape(-1, 2)
+    return ends[:, 0], ends[:, 1], as_floats(list(movement.values()))
