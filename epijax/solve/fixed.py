@@ -17,6 +17,7 @@ from epijax.core.model import Model
 from epijax.core.schedules import is_schedule
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
+from epijax.core.transforms.parts import parts_of
 from epijax.solve.grid import Grid, inside, make_grid
 from epijax.solve.tsit5 import NODES, take_step
 
@@ -37,10 +38,13 @@ def slopes_and_rates(
 
 def split_keep(model: Model, keep: Sequence[str] | None) -> tuple[list[str], list[str]]:
     """The compartments and the flows among `keep`; all of both for None."""
-    compartments = [name for name in model.compartments if keep is None or name in keep]
-    if keep is not None:
-        return compartments, [name for name in keep if name not in compartments]
-    return compartments, list(structure_of(model).flows)
+    flows = list(structure_of(model).flows)
+    if keep is None:
+        return list(model.compartments), flows
+    known = [*model.compartments, *flows]
+    parts = dict.fromkeys(part for name in keep for part in parts_of(name, known) or [name])
+    compartments = [name for name in model.compartments if name in parts]
+    return compartments, [name for name in parts if name not in compartments]
 
 
 def starting_values(model: Model, start: Mapping[str, Any] | None) -> Values:
