@@ -4,63 +4,47 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from epijax.core.arrays import as_floats, is_traced
 from epijax.core.errors import InputError, unknown_name
 from epijax.core.flows import Flow, State
-from epijax.core.model import Model, Parameter
+from epijax.core.model import Model, Parameter, Transform
 from epijax.core.transforms.by_group import ArrayParameter
 from epijax.core.transforms.grouping import Labels, grouped, square_in_order
 from epijax.core.transforms.parts import resolve
-from epijax.core.transforms.rewiring import check_range, known_numbers, living, merged, on_axes
+from epijax.core.transforms.rewiring import changed, check_range, known_numbers, living, merged, on_axes
+from epijax.core.transforms.routes import Departures, Journeys, Routes, lay_out
 from epijax.core.transforms.stratify import Grouped
-
-
-class Movement(Flow):
-    """People who travel. The last axis of `rate` is the route."""
-
-    origins: Any
-    destinations: Any
-    patches: int = eqx.field(static=True)
-
-    def leaving(self) -> Any:
-        return self._by_patch(self.origins)
-
-    def arriving(self) -> Any:
-        return self._by_patch(self.destinations)
-
-    def _by_patch(self, ends: Any) -> Any:
-        nobody = jnp.zeros((*np.shape(self.rate)[:-1], self.patches))
-        return nobody.at[..., ends].add(self.rate, mode="promise_in_bounds")
 
 
 class Patches(Grouped):
     """Patches with their own epidemics, joined by movement. `patches` builds it."""
 
     movers: tuple[str, ...] = eqx.field(static=True)
-    origins: Any
-    destinations: Any
-    movement: ArrayParameter
+    routes: Routes
+    outflow: ArrayParameter
     mobility: Parameter
+    by_route: bool = eqx.field(static=True, default=False)
 
     def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
-        shape = self.shape
-        mobility = on_axes("mobility", self.mobility, shape)
-        rates = jnp.reshape(self.movement, (1,) * (len(shape) - 1) + (-1,))
-        travel = {
-            f"movement.{name}": Movement(
-                name,
-                name,
-                rates * (mobility * jnp.asarray(y[name]))[..., self.origins],
-                self.origins,
-                self.destinations,
-                shape[-1],
-            )
-            for name in self.movers
-        }
+        outflow = self.outflow.reshape((1,) * (len(self.shape) - 1) + (-1,))
+        rate = on_axes("mobility", self.mobility, self.shape) * outflow
+        travel = {f"movement.{name}": self._travel(name, rate * y[name]) for name in self.movers}
         return merged(super().flows(t, y), travel)
+
+    def _travel(self, name: str, leavers: Any) -> Flow:
+        if self.by_route:
+            return Journeys(name, name, self.routes.on_each_route(leavers), self.routes)
+        return Departures(name, name, leavers, self.routes)
+
+
+def counted_by_route(model: Model) -> Model:
+    """The same model with all movement counted by route, so that whole travellers arrive whole."""
+    if not isinstance(model, Transform):
+        return model
+    model = changed(model, base=counted_by_route(model.base))
+    return changed(model, by_route=True) if isinstance(model, Patches) else model
 
 
 def patches(
@@ -71,20 +55,22 @@ def patches(
     movement: Any,
     mobility: Any = 1.0,
     moving: str | Sequence[str] | None = None,
+    by_route: bool = False,
     parameters: Mapping[str, Any] | None = None,
     initial: Mapping[str, Any] | None = None,
     name: str | None = None,
 ) -> Model:
     """Repeat any model in patches. People meet only within a patch, and move between them.
 
-    `groups`, `population`, `parameters`, `initial` and `name` are as in `stratify`. The flow `movement` has the
-    route as its last axis, in the order given, or row by row for a matrix.
+    `groups`, `population`, `parameters`, `initial` and `name` are as in `stratify`. The flow `movement` counts
+    the people who leave each patch.
 
     Args:
         movement: the rate per head on each route, as `{(origin, destination): rate}`, or as a dense or SciPy
             sparse matrix whose row is the origin and whose diagonal is 0.
         mobility: a factor on every rate, or one for each origin. A travel ban is a schedule here.
         moving: the compartments whose people move; by default, every living one.
+        by_route: count `movement` by route instead, in the order given, or row by row for a matrix. It is slower.
     """
     base, axes = grouped(model, "patches", groups, population, parameters, initial, name, default_name="patch")
     movers = living(model) if moving is None else resolve(moving, model.compartments, "compartment", "moving")
@@ -95,7 +81,8 @@ def patches(
     if np.any(origins == destinations):
         patch = axes[-1][1][origins[origins == destinations][0]]
         raise InputError(f"movement holds rates between different patches; got one from {patch!r} to itself.")
-    return Patches(base, axes, movers, origins.astype(np.int32), destinations.astype(np.int32), rates, mobility)
+    outflow, routes = lay_out(origins, destinations, as_floats(rates), len(axes[-1][1]))
+    return Patches(base, axes, movers, routes, outflow, mobility, by_route)
 
 
 def _routes(movement: Any, labels: Labels) -> tuple[np.ndarray, np.ndarray, Any]:

@@ -1,0 +1,100 @@
+"""Where the people who leave each patch go, laid out for speed."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.core.arrays import namespace
+from epijax.core.flows import Flow, add_up
+from epijax.core.transforms.by_group import ArrayParameter
+
+# XLA's scatter is slow on a CPU. A small matrix product beats it, and so do a few gathers.
+_MOST_PATCHES_FOR_MATRIX = 48
+_MOST_GATHERS = 12
+
+
+class Routes(eqx.Module):
+    """The routes between patches, and the share of its origin's travellers that each takes.
+
+    Attributes:
+        table: the same shares as a matrix from origin to destination; or, with `senders`, as a column of
+            incoming routes for each destination. None where neither is small.
+    """
+
+    patches: int = eqx.field(static=True)
+    origins: Any
+    destinations: Any
+    shares: ArrayParameter
+    table: ArrayParameter = None
+    senders: Any = None
+
+    def spread(self, leavers: Any) -> Any:
+        """The arrivals in each patch, from the people who leave each."""
+        if self.table is None:
+            return self.summed(self.on_each_route(leavers), self.destinations)
+        if self.senders is None:
+            return jnp.tensordot(leavers, self.table, axes=1)
+        rows = zip(self.senders, self.table, strict=True)
+        return add_up(_picked(leavers, senders, shares) for senders, shares in rows)
+
+    def on_each_route(self, leavers: Any) -> Any:
+        """The travellers on each route."""
+        return _picked(leavers, self.origins, self.shares)
+
+    def summed(self, travellers: Any, ends: Any) -> Any:
+        """The travellers on each route, added up by the patch at one of its ends."""
+        nobody = jnp.zeros((*np.shape(travellers)[:-1], self.patches))
+        return nobody.at[..., ends].add(travellers, mode="promise_in_bounds")
+
+
+def _picked(people: Any, patches: Any, shares: Any) -> Any:
+    picked = jnp.asarray(people).at[..., patches].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return picked * jnp.broadcast_to(shares, picked.shape)
+
+
+def lay_out(origins: np.ndarray, destinations: np.ndarray, rates: Any, patches: int) -> tuple[Any, Routes]:
+    """Each patch's total rate of leaving, and the routes."""
+    origins, destinations = origins.astype(np.int32), destinations.astype(np.int32)
+    outflow = _placed((patches,), (origins,), rates)
+    shares = rates / namespace(rates).where(outflow > 0, outflow, 1.0)[origins]
+    incoming = np.bincount(destinations, minlength=patches)
+    table = senders = None
+    if patches <= _MOST_PATCHES_FOR_MATRIX or len(origins) > patches**2 / 16:
+        table = _placed((patches, patches), (origins, destinations), shares)
+    elif incoming.max() <= _MOST_GATHERS:
+        rank = np.argsort(np.argsort(destinations, kind="stable"))
+        slots = (rank - (np.cumsum(incoming) - incoming)[destinations], destinations)
+        table = _placed((incoming.max(), patches), slots, shares)
+        senders = _placed(table.shape, slots, origins)
+    return outflow, Routes(patches, origins, destinations, shares, table, senders)
+
+
+def _placed(shape: tuple[int, ...], index: tuple[np.ndarray, ...], values: Any) -> Any:
+    if namespace(values) is jnp:
+        return jnp.zeros(shape).at[index].add(values)
+    table = np.zeros(shape, values.dtype)
+    np.add.at(table, index, values)
+    return table
+
+
+class Departures(Flow):
+    """Travellers, counted by the patch that they leave."""
+
+    routes: Routes
+
+    def arriving(self) -> Any:
+        return self.routes.spread(self.rate)
+
+
+class Journeys(Flow):
+    """Travellers, counted by route along the last axis."""
+
+    routes: Routes
+
+    def leaving(self) -> Any:
+        return self.routes.summed(self.rate, self.routes.origins)
+
+    def arriving(self) -> Any:
+        return self.routes.summed(self.rate, self.routes.destinations)
