@@ -9,6 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from epijax.core.errors import unknown_name
+from epijax.core.transforms.parts import parts_of
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#999999")
@@ -49,12 +50,12 @@ def draw_band(ax: Axes, x: Any, band: Sequence[Any], *, colour: str, label: str 
 def plot_trajectory(run: Any, names: Sequence[str], ax: Axes | None) -> Axes:
     """Draw `Trajectory.plot`."""
     for name in names:
-        if name not in run.states and name not in run.flows:
+        if not parts_of(name, [*run.states, *run.flows]):
             raise unknown_name("compartment or flow", name, [*run.compartments, *run.flows])
     ax = new_axes(ax)
     times = np.asarray(run.t).reshape(-1, np.shape(run.t)[-1])[0]
     for index, name in enumerate(names):
-        at, values = (times, run[name]) if name in run.states else (times[1:], run.flow(name))
+        at, values = (times, run[name]) if parts_of(name, run.states) else (times[1:], run.flow(name))
         totals = np.asarray(values).reshape(np.size(run.status), len(at), -1).sum(axis=-1)
         colour = COLOURS[index % len(COLOURS)]
         if np.ndim(run.status):

@@ -8,6 +8,8 @@ import equinox as eqx
 import numpy as np
 
 from epijax.core.errors import unknown_name
+from epijax.core.flows import add_up
+from epijax.core.transforms.parts import parts_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,16 +45,19 @@ class Trajectory(eqx.Module):
     axes: tuple[tuple[str, tuple[Any, ...]], ...] = eqx.field(static=True, default=(), repr=False)
 
     def __getitem__(self, name: str) -> Any:
-        """A compartment at each output time, with any groups as further axes."""
-        if name not in self.states:
+        """A compartment at each output time, with any groups as further axes.
+
+        Where a transform has split it into parts, such as the stages `I.1` and `I.2`, it is their sum.
+        """
+        if not (parts := parts_of(name, self.compartments)):
             raise unknown_name("compartment", name, self.compartments)
-        return self.states[name]
+        return add_up(self.states[part] for part in parts)
 
     def flow(self, name: str) -> Any:
         """The people who moved along a flow in each interval between output times."""
-        if name not in self.flows:
+        if not (parts := parts_of(name, self.flows)):
             raise unknown_name("flow", name, self.flows)
-        return self.flows[name]
+        return add_up(self.flows[part] for part in parts)
 
     def control(self, name: str) -> Any:
         """The control on a parameter in each of its intervals, in a run made by a plan or a scenario."""

@@ -59,7 +59,7 @@ def default_problem(cases: pd.Series, assumptions: Assumptions) -> tuple[Model, 
         cases,
         name="cases",
         ascertainment=assumptions.ascertainment,
-        weekday=data.regular == 1 and np.isfinite(data.values).sum() >= 14,
+        weekday=bool(data.regular == 1 and np.isfinite(data.values).sum() >= 14),
     )
     infections = np.nansum(data.values) / assumptions.ascertainment
     if infections >= assumptions.population:

@@ -63,6 +63,8 @@ class Frame(NamedTuple):
     blocks: tuple[Block, ...]
     jacobian: Any
     """1 where a site's density is that of its unconstrained form, 0 where of its own."""
+    prior_weight: Any
+    """1, or 0 for the likelihood alone. Innovations are part of the model, and always keep their prior."""
 
 
 class Target(eqx.Module):
@@ -93,15 +95,15 @@ class Target(eqx.Module):
         """The frame in which a position is its point."""
         sizes = [math.prod(site.shape) for site in self.blocks]
         blocks = tuple(Block(np.eye(n), *np.zeros((3, n)), np.zeros((self.size, n))) for n in sizes)
-        return jax.tree.map(as_floats, Frame(np.zeros(self.size), np.eye(self.size), blocks, np.ones(self.size)))
+        return jax.tree.map(as_floats, Frame(np.zeros(self.size), np.eye(self.size), blocks, np.ones(self.size), 1.0))
 
 
 class AtPoint(handlers.substitute):
-    """A context in which sample sites take their values from a point, and their log prior is added up."""
+    """A context in which sample sites take their values from a point, and, given a frame, add up their prior."""
 
-    def __init__(self, target: Target, point: Any, jacobian: Any = None) -> None:
+    def __init__(self, target: Target, point: Any, frame: Frame | None = None) -> None:
         super().__init__(substitute_fn=self._value)
-        self._sites, self._point, self._jacobian = {site.name: site for site in target.sites}, point, jacobian
+        self._sites, self._point, self._frame = {site.name: site for site in target.sites}, point, frame
         self.log_prior: Any = 0.0
         self.values: Draw = {}
         self.scales: Draw = {}
@@ -123,11 +125,12 @@ class AtPoint(handlers.substitute):
         else:
             transform = biject_to(message["fn"].support)
             value = transform(raw)
-        if self._jacobian is not None and site.is_block:
+        if self._frame is not None and site.is_block:
             self.log_prior -= 0.5 * jnp.sum(raw**2)
-        elif self._jacobian is not None:
+        elif self._frame is not None:
             stretch = transform.log_abs_det_jacobian(raw, value).sum()
-            self.log_prior += message["fn"].log_prob(value).sum() + self._jacobian[site.first] * stretch
+            own = message["fn"].log_prob(value).sum() + self._frame.jacobian[site.first] * stretch
+            self.log_prior += self._frame.prior_weight * own
         self.values[name] = value
         return value
 
@@ -169,7 +172,7 @@ def evaluate(target: Target, frame: Frame, stop: Any, position: Any) -> tuple[An
 
     def potential(position: Any) -> tuple[Any, Details]:
         point, log_determinant = to_point(target, frame, position)
-        with AtPoint(target, point, frame.jacobian) as at:
+        with AtPoint(target, point, frame) as at:
             outcome = target.problem.outcome(stop)
         log_likelihood = sum(rows.sum() for rows in target.problem.log_likelihoods(outcome, stop))
         details = Details(point, at.values, at.scales, outcome.run, outcome.expected)

@@ -22,6 +22,7 @@ class Diagnostics:
         min_ess: the least bulk or tail effective sample size of any quantity.
         divergences: transitions after warm-up that diverged, `failed_solves` among them.
         failed_solves: those that ended because the model could not be solved at a proposal.
+        pareto_k: for an approximation, how heavy its importance ratios' tail is. Above 0.7 it is unreliable.
         solver_error: the largest gap to a tight adaptive solve among the draws checked, as a share of a peak.
         warnings: each reason not to trust the fit, in plain words. Empty if there is none.
     """
@@ -30,6 +31,7 @@ class Diagnostics:
     min_ess: float | None = None
     divergences: int | None = None
     failed_solves: int | None = None
+    pareto_k: float | None = None
     solver_error: float | None = None
     warnings: tuple[str, ...] = ()
 
@@ -107,4 +109,4 @@ def diagnose(draws: Mapping[str, np.ndarray], divergences: int, failed_solves: i
         )
     if saturated > 0.1 * total:
         warnings.append(f"{saturated} of {total} transitions were cut short, a sign that the posterior is very thin.")
-    return Diagnostics(float(rhat[worst]), float(ess[scarcest]), divergences, failed_solves, None, tuple(warnings))
+    return Diagnostics(float(rhat[worst]), float(ess[scarcest]), divergences, failed_solves, warnings=tuple(warnings))

@@ -1,7 +1,7 @@
 """From a sampler's positions to named values."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,9 +13,19 @@ from epijax.core.kernels import Kernel
 from epijax.core.model import Model
 from epijax.core.structure import structure_of
 from epijax.inference.density import AtPoint, Density, Frame, Target, to_point
+from epijax.inference.diagnostics import Diagnostics
 from epijax.inference.priors import Draw
 
 _CHUNK = 100
+
+
+class Drawn(NamedTuple):
+    """What an algorithm gives: (chain, draw) positions in a frame, and its own record of each."""
+
+    frame: Frame
+    positions: np.ndarray
+    diagnostics: Diagnostics
+    statistics: dict[str, np.ndarray]
 
 
 def has_r0(model: Model) -> bool:
@@ -23,13 +33,14 @@ def has_r0(model: Model) -> bool:
     return bool(model.infected) and any(flow.is_infection for flow in structure_of(model).flows.values())
 
 
-def _constrain(fixed: tuple[Target, bool], positions: Any, frame: Frame) -> tuple[Draw, Draw]:
+def _constrain(fixed: tuple[Target, bool], positions: Any, frame: Frame) -> tuple[Draw, Draw, Any]:
     target, with_r0 = fixed
 
-    def one(position: Any) -> tuple[Draw, Draw]:
-        with AtPoint(target, to_point(target, frame, position)[0]) as at:
+    def one(position: Any) -> tuple[Draw, Draw, Any]:
+        point, _ = to_point(target, frame, position)
+        with AtPoint(target, point) as at:
             model, _ = target.problem.sample_priors()
-        return ({"r0": basic_reproduction_number(model)} if with_r0 else {}) | at.values, at.scales
+        return ({"r0": basic_reproduction_number(model)} if with_r0 else {}) | at.values, at.scales, point
 
     return jax.vmap(one)(positions)
 
@@ -40,17 +51,17 @@ def draws_kernel(density: Density) -> Kernel:
     return Kernel(_constrain, (density.target, has_r0(density.study.example)), positions, density.plain)
 
 
-def collect(density: Density, frame: Frame, positions: np.ndarray) -> tuple[Draw, Draw]:
-    """Every site and R0 at (chain, draw) positions, and the scale of each block of innovations."""
+def collect(density: Density, frame: Frame, positions: np.ndarray) -> tuple[Draw, Draw, Any]:
+    """Every site and R0 at (chain, draw) positions, the scale of each block of innovations, and the points."""
     rows = as_floats(positions.reshape(-1, positions.shape[-1]))
-    values, scales = jax.tree.map(
+    values, scales, points = jax.tree.map(
         lambda column: column.reshape(positions.shape[:2] + column.shape[1:]),
         draws_kernel(density).over_rows(rows, _CHUNK, jax.device_put(frame)),
     )
     # The grid's padding gave time-varying sites values past the end of the data.
     sites = density.study.sites
     trimmed = {name: values[name][(..., *map(slice, site["shape"]))] for name, site in sites.items()}
-    return trimmed | {name: column for name, column in values.items() if name not in sites}, scales
+    return trimmed | {name: column for name, column in values.items() if name not in sites}, scales, points
 
 
 def look_up(values: Mapping[str, Any], name: str) -> Any:

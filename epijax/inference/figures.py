@@ -53,8 +53,14 @@ def draw_fit(ax: Axes, posterior: "Posterior", name: str, forecast: float | None
 
 
 def draw_rt(ax: Axes, posterior: "Posterior") -> None:
-    """Rt, against the line at 1."""
-    _draw_table(ax, posterior.rt(), _GREEN)
+    """Rt, against the line at 1, with its provisional days hatched."""
+    table = posterior.rt()
+    _draw_table(ax, table, _GREEN)
+    marked = np.flatnonzero(table["provisional"])
+    if len(marked):
+        span = table.index[max(0, marked[0] - 1)], table.index[-1]
+        ax.axvspan(*span, facecolor="none", edgecolor="0.7", hatch="///", linewidth=0, zorder=0, label="provisional")
+        ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     ax.axhline(1, color="0.3", linewidth=0.8, linestyle="--")
     ax.set_ylim(0, max(1.2, ax.get_ylim()[1]))
     ax.set_ylabel("Rt")

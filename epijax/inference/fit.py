@@ -94,12 +94,20 @@ def accurate_mode(
         draws_kernel(density)
         try:
             mode = find_mode(density, starts, rng)
-            error = solver_error(density, mode.frame, [density.origin])
+            error = solver_error(density, mode.frame, _near_the_mode(density, mode, rng))
         except UnsolvedError:
             error = np.inf
         if error <= tolerance():
             return density, mode
         method = finer_method(method, error)
+
+
+def _near_the_mode(density: Density, mode: Mode, rng: np.random.Generator) -> list[np.ndarray]:
+    """The mode and a few plausible draws about it: refining now is cheaper than after sampling."""
+    objective = density.objective(mode.frame)
+    worst_plausible = objective(density.origin)[0] + 10 + density.target.size
+    draws = rng.normal(size=(8, density.target.size))
+    return [density.origin, *(draw for draw in draws if objective(draw)[0] < worst_plausible)]
 
 
 def most_probable_point(density: Density, mode: Mode) -> tuple[np.ndarray, bool]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from epijax.core.arrays import as_floats
 from epijax.core.errors import InputError
+from epijax.core.threads import single_threaded_blas
 from epijax.inference.density import Block, Density, Frame
 from epijax.inference.minimise import Minimum, minimise
 
@@ -31,6 +32,7 @@ class Mode(NamedTuple):
     rival: np.ndarray | None
 
 
+@single_threaded_blas()
 def find_mode(density: Density, starts: int, rng: np.random.Generator) -> Mode:
     """Search from several starts drawn about the prior, and keep the best.
 

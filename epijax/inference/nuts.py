@@ -71,7 +71,7 @@ def _advance(
     return jax.lax.scan(transition, chain, randomness)
 
 
-def _fresh_chain(position: np.ndarray, potential: float, gradient: np.ndarray, log_step: float) -> _Chain:
+def _fresh_chain(position: np.ndarray, potential: Any, gradient: np.ndarray, log_step: Any) -> _Chain:
     level, zero = as_floats(log_step), as_floats(0.0)
     adaptation = (level, level, zero, zero, level)
     return _Chain(as_floats(position), as_floats(potential), as_floats(gradient), adaptation)
@@ -95,7 +95,9 @@ def nuts_kernel(density: Density) -> Kernel:
 class Sampler:
     """Several chains in one frame. Each has its own random stream, so threads cannot change the result."""
 
-    def __init__(self, density: Density, frame: Frame, rngs: list[np.random.Generator], tick: Callable[[int], None]):
+    def __init__(
+        self, density: Density, frame: Frame, rngs: list[np.random.Generator], tick: Callable[[int], None]
+    ) -> None:
         self._density, self._kernel, self._rngs, self._tick = density, nuts_kernel(density), rngs, tick
         self.frame = frame
         self.leapfrogs = 0
@@ -130,6 +132,9 @@ class Sampler:
             map_on_cores(lambda index, blocks=blocks: advance(index, blocks), range(len(self._chains)))  # type: ignore[misc]
         chains = [jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks) for blocks in records]
         transitions = jax.tree.map(lambda *parts: np.stack(parts), *chains)
+        if adapt_to is not None:  # one chain's tuning is noisy, so all take the median
+            step = as_floats(np.median([np.asarray(chain.adaptation[1]) for chain in self._chains]))
+            self._chains = [_fresh_chain(*map(np.asarray, chain[:3]), step) for chain in self._chains]
         self.leapfrogs += int(transitions.leapfrogs.sum())
         return transitions
 
@@ -146,7 +151,7 @@ class Sampler:
         root, inverse_root = _power(stiffness, 0.5), _power(stiffness, -0.5)
         change = _power(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root, 0.5)
         self.frame = self.frame._replace(matrix=as_floats(np.asarray(self.frame.matrix) @ change))
-        log_step = np.median([np.asarray(chain.adaptation[1]) for chain in self._chains])
+        log_step = float(self._chains[0].adaptation[1])
         self._restart([np.linalg.solve(change, np.asarray(chain.position)) for chain in self._chains], log_step)
 
 

@@ -37,7 +37,7 @@ class Posterior:
             `onset.overdispersion`; the last part alone will do where it is unique.
         statistics: the sampler's record of each draw.
         diagnostics: R-hat, ESS, divergences, and any reasons not to trust the fit.
-        algorithm: "nuts", "laplace" or "map".
+        algorithm: the `method` that `sample` was given.
     """
 
     study: Study
@@ -124,7 +124,7 @@ class Posterior:
             study = self.study.extended(self.horizon + ahead)
             count = _MOST_REPLAYED if self.algorithm == "map" else min(self.size, _MOST_REPLAYED)
             rows = np.linspace(0, self.size - 1, count).round().astype(int)
-            draws = self._continued(rows, study.timeline.times(study.timeline.horizon).until, self.seed)
+            draws = self._continued(rows, study.times.until, self.seed)
             self._replays[ahead] = study, replay(study, self.method, draws)
         return self._replays[ahead]
 
@@ -133,11 +133,24 @@ class Posterior:
         return {}
 
     def rt(self) -> pd.DataFrame:
-        """The effective reproduction number as each day of the data ends: median and 95% interval."""
+        """The effective reproduction number as each day of the data ends: median and 95% interval.
+
+        `provisional` marks the last days, whose infections have barely shown in the data: those on which
+        the estimate is over 1.2 times as uncertain as is usual. New data will revise them.
+        """
         values = self.replay()[1].rt
         if values is None:
             raise InputError("Rt needs a model that names its `infected` compartments and has an ej.Infection flow.")
-        return self._over_time(values)
+        table = self._over_time(values)
+        table["provisional"] = self._provisional(values[:, : len(table)])
+        return table
+
+    def _provisional(self, rt: np.ndarray) -> np.ndarray:
+        if not any(site["over_time"] for site in self.study.sites.values()):
+            return np.zeros(rt.shape[1], bool)
+        spread = np.log(np.maximum(rt, 1e-12)).std(axis=0)
+        unusual = np.append(spread[:-1] > 1.2 * np.median(spread[-8 * 7 :]), True)
+        return np.logical_and.accumulate(unusual[::-1])[::-1]
 
     def schedule(self, name: str) -> pd.DataFrame:
         """A parameter that varies in time, such as a `RandomWalk` beta, on each day of the data."""
@@ -179,7 +192,11 @@ class Posterior:
         mean = np.where(np.isfinite(again.expected[number]), np.maximum(again.expected[number], SMALLEST_MEAN), np.nan)
         draws = again.noise[number].draw(np.random.default_rng([self.seed, 2, number]), mean)
         seen = study.observations[number]
-        return seen, study.timeline.ends(seen.data, float(seen.start)), draws[again.ok] if ahead else draws
+        return (
+            seen,
+            study.timeline.ends(seen.data, float(seen.start)),
+            draws[again.ok] if ahead or self.algorithm == "prior" else draws,
+        )
 
     def plot(self) -> "Figure":
         """The data against the fit and a forecast, then Rt, then any parameter that varies in time."""
@@ -202,7 +219,7 @@ class Posterior:
     def log_likelihood(self) -> dict[str, np.ndarray]:
         """Each series' log likelihood, as (chain, draw, row); NaN where the value is missing."""
         chains_and_draws = next(iter(self.draws.values())).shape[:2]
-        padded = self._continued(np.arange(self.size), self.study.timeline.times(self.horizon).until, self.seed)
+        padded = self._continued(np.arange(self.size), self.study.times.until, self.seed)
         series = zip(self.observations, replay(self.study, self.method, padded).log_likelihood, strict=True)
         return {
             seen.name: np.where(np.isnan(seen.data.values), np.nan, rows).reshape(chains_and_draws + rows.shape[1:])

@@ -58,11 +58,11 @@ class Problem(eqx.Module):
         """What a run must hold: the compartments, and the flows that are observed."""
         return tuple(dict.fromkeys([*self.model.compartments, *(seen.source for seen in self.observations)]))
 
-    def outcome(self, stop: Any, *, batched: bool = False) -> Outcome:
+    def outcome(self, stop: Any, *, batched: bool = False, every_flow: bool = False) -> Outcome:
         """Inside a numpyro model: the run up to `stop`, and what it expects."""
         model, observations = self.sample_priors()
         times = self.times.values
-        run = integrate(model, times, self.method, keep=self.keep, stop=stop, batched=batched)
+        run = integrate(model, times, self.method, keep=None if every_flow else self.keep, stop=stop, batched=batched)
         expected = (seen.expected(run, times, layout) for seen, layout in zip(observations, self.layouts, strict=True))
         return Outcome(model, observations, run, tuple(expected))
 
@@ -81,6 +81,8 @@ class Study:
     timeline: Timeline
     example: Model
     """The model with placeholders for its priors."""
+    room: float = 0.0
+    """The grid reaches at least this far, so that studies of different lengths share their compiled code."""
 
     @classmethod
     def checked(cls, model: Model, observations: Observation | Sequence[Observation], verb: str) -> "Study":
@@ -104,7 +106,7 @@ class Study:
 
     def first_method(self) -> Method:
         """The method to try first. It is refined if a tight solve disagrees."""
-        return Method(max(1, _FEWEST_STEPS // (len(self.timeline.times(self.timeline.horizon).values) - 1)))
+        return Method(max(1, _FEWEST_STEPS // (len(self.times.values) - 1)))
 
     def extended(self, horizon: float) -> "Study":
         """The same study, with missing rows added to each series until it reaches `horizon`."""
@@ -115,16 +117,22 @@ class Study:
             observations.append(with_parameters(seen, {"data": data}))
             ends.append(float(data.ends[-1] + shift))
         timeline = self.timeline._replace(horizon=max(ends))
-        return dataclasses.replace(self, observations=tuple(observations), timeline=timeline)
+        room = self.room and self.room + timeline.horizon - self.timeline.horizon
+        return dataclasses.replace(self, observations=tuple(observations), timeline=timeline, room=room)
 
     @property
     def stop(self) -> np.ndarray:
         """The time up to which the model must run."""
         return as_floats(self.timeline.horizon)
 
-    def problem(self, method: Method) -> Problem:
+    @property
+    def times(self) -> Times:
+        """The padded grid."""
+        return self.timeline.times(max(self.timeline.horizon, self.room))
+
+    def problem(self, method: Method, *, padded: bool = True) -> Problem:
         """The study in the form that compiled code takes."""
-        times = self.timeline.times(self.timeline.horizon)
+        times = self.times if padded else Times(self.timeline.horizon, self.timeline.cell)
         layouts = tuple(self.timeline.lay_out(seen.data, float(seen.start), times) for seen in self.observations)
         bare = tuple(with_parameters(seen, {"data": None}) for seen in self.observations)
         return Problem(with_jumps(self.model, find_jumps(self.example, times.until)), bare, layouts, times, method)

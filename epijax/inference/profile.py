@@ -1,0 +1,95 @@
+"""The profile likelihood of one parameter."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from epijax.core.arrays import as_floats
+from epijax.core.errors import EpijaxWarning, InputError
+from epijax.core.model import Model
+from epijax.inference.density import Density, Site
+from epijax.inference.draws import look_up
+from epijax.inference.fit import STARTS, accurate_mode
+from epijax.inference.minimise import minimise
+from epijax.inference.mode import Mode
+from epijax.inference.problem import Study
+from epijax.inference.verification import finer_method, solver_error
+from epijax.observe.observations import Observation
+from epijax.solve.accuracy import tolerance
+
+_HALF_CHI_SQUARE_95 = 1.920729
+
+
+def profile(
+    model: Model, observations: Observation | Sequence[Observation], parameter: str, *, values: Any = None
+) -> pd.DataFrame:
+    """The highest log likelihood at each value of one parameter, over all the others.
+
+    Priors only say what is unknown and over what range; a random walk keeps its fitted scale. The result is
+    indexed by the parameter, with `log_likelihood` relative to the maximum and `inside` the 95% interval.
+    A flat profile means that the data do not identify the parameter.
+
+    Args:
+        values: where to profile; by default 25 values, four posterior standard deviations either way.
+    """
+    study = Study.checked(model, observations, "profile")
+    scalars = [n for n, s in study.sites.items() if s["sampled"] and not s["innovations"] and s["shape"] == ()]
+    name = look_up({name: name for name in scalars}, parameter)
+    density, mode = accurate_mode(study, STARTS, np.random.default_rng(0))
+    while True:
+        site = next(site for site in density.target.sites if site.name == name)
+        if mode.is_scale[site.first]:
+            raise InputError(f"{name} scales a latent process, so it has no profile likelihood; use ej.sample.")
+        points, log_likelihood, best = _climb(density, mode, site, values)
+        error = solver_error(density, density.plain, points[np.isfinite(log_likelihood)])
+        if error <= tolerance():
+            break
+        density = Density(study, finer_method(density.method, error))
+    index = pd.Index([float(density.details(density.plain, point).values[name]) for point in points], name=name)
+    table = pd.DataFrame({"log_likelihood": log_likelihood - best}, index=index)
+    table["inside"] = table["log_likelihood"] > -_HALF_CHI_SQUARE_95
+    if values is None and (table["inside"].iloc[0] or table["inside"].iloc[-1]):
+        message = f"The profile of {name} is still high at the end of its range: the data alone may not bound it."
+        warnings.warn(message, EpijaxWarning, stacklevel=2)
+    return table
+
+
+def _climb(density: Density, mode: Mode, site: Site, values: Any) -> tuple[np.ndarray, np.ndarray, float]:
+    """The best point and its log likelihood at each value, and the highest log likelihood anywhere."""
+    centre = density.details(mode.frame, density.origin).point
+    if values is None:
+        grid = centre[site.first] + np.linalg.norm(mode.frame.matrix[site.first]) * np.linspace(-4, 4, 25)
+    else:
+        grid = np.sort([_unconstrained(density, centre, site, value) for value in np.ravel(values)])
+    objective = density.objective(density.plain._replace(prior_weight=as_floats(0.0)))
+    others = ~mode.is_scale & (np.arange(len(centre)) != site.first)
+    points, log_likelihood = np.empty((len(grid), len(centre))), np.empty(len(grid))
+    middle = int(np.searchsorted(grid, centre[site.first]))
+    for outwards in (range(middle, len(grid)), reversed(range(middle))):
+        point = centre.copy()
+        for row in outwards:  # each search starts from its neighbour's result
+            point[site.first] = grid[row]
+            value = objective(point)[0]
+            if others.any():
+                point, value, *_ = minimise(
+                    objective, point, 0.1 * np.diag(mode.reach)[:, others], mode.reach, rounds=6
+                )
+            points[row], log_likelihood[row] = point, -value
+    top = minimise(objective, centre, 0.1 * np.diag(mode.reach)[:, ~mode.is_scale], mode.reach, rounds=6)
+    return points, log_likelihood, max(-top.value, log_likelihood.max())
+
+
+def _unconstrained(density: Density, point: np.ndarray, site: Site, value: float) -> float:
+    def miss(coordinate: float) -> float:
+        moved = np.where(np.arange(len(point)) == site.first, coordinate, point)
+        return float(np.clip(density.details(density.plain, moved).values[site.name], -1e300, 1e300)) - value
+
+    widest = 100 + 2 * abs(value)
+    if not math.isfinite(value) or not np.sign(miss(-widest)) * np.sign(miss(widest)) < 0:
+        raise InputError(f"values must lie inside the range of the prior on {site.name}; got {value:g}.")
+    return brentq(miss, -widest, widest, maxiter=500)
