@@ -1,0 +1,111 @@
+"""The folder that `epijax fit` and `epijax demo` write. docs/report.md describes each file."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epijax.data.write import csv_text
+from epijax.inference.posterior import Posterior
+from epijax.inference.storage.files import file_bytes, library_versions
+from epijax.report import wording
+from epijax.report.findings import BAND, Findings, SeriesFindings, finite, moment
+from epijax.report.folder import replace_together
+from epijax.report.page import Context, checked_findings, page_bytes
+from epijax.report.pictures import draw_pictures, stacked
+from epijax.report.specification import model_name
+
+
+def write_outputs(
+    posterior: Posterior,
+    folder: str | os.PathLike[str],
+    *,
+    forecast_days: float,
+    title: str,
+    notes: Sequence[str],
+    assumptions: Mapping[str, str],
+    command: str,
+    simulated: bool = False,
+) -> dict[str, Any]:
+    """Write all six files or none, and return what summary.json holds. The options are `write_report`'s."""
+    context = Context(title=title, notes=notes, assumptions=assumptions, command=command, simulated=simulated)
+    findings = checked_findings(posterior, forecast_days)
+    pictures = draw_pictures(findings)
+    summary = _summary(findings, context)
+    contents = {
+        "fit.nc": file_bytes(posterior),
+        "rt.csv": _band_csv(pd.DataFrame(columns=BAND) if findings.rt is None else findings.rt),
+        "forecast.csv": _band_csv(findings.series[0].forecast),
+        "fit.png": stacked(pictures.over_time),
+        "report.html": page_bytes(findings, pictures, context),
+        "summary.json": json.dumps(summary, indent=2, allow_nan=False).encode() + b"\n",
+    }
+    replace_together(folder, contents)
+    return summary
+
+
+def _band_csv(table: pd.DataFrame) -> bytes:
+    rows = table[BAND].rename_axis(["date", *table.index.names[1:]]).reset_index()
+    if rows["date"].dtype.kind == "f":
+        rows["date"] = rows["date"].astype(int) if np.all(rows["date"] % 1 == 0) else rows["date"].round(9)
+    return csv_text(rows).encode(errors="replace")
+
+
+def _summary(findings: Findings, context: Context) -> dict[str, Any]:
+    posterior, provisional = findings.posterior, findings.provisional_from
+    chains, draws = next(iter(posterior.draws.values())).shape[:2]
+    diagnostics = dataclasses.asdict(posterior.diagnostics)
+    trust = wording.trust(findings)
+    return {
+        "title": str(context.title),
+        "simulated": bool(context.simulated),
+        "answer": [wording.headline(findings), *wording.answer(findings)],
+        "r0": findings.r0 or dict.fromkeys(BAND),
+        "rt": {
+            "date": None if findings.rt is None else moment(findings.rt.index[-1]),
+            **(findings.present_rt or dict.fromkeys(BAND)),
+            "probability_above_1": findings.chance_above_one,
+            "trend": findings.trend,
+            "provisional_from": None if provisional is None else moment(provisional),
+        },
+        "trust": {"level": trust.level, "verdict": trust.verdict},
+        "warnings": findings.warnings,
+        "diagnostics": {
+            name: finite(value) if isinstance(value, float) else value
+            for name, value in diagnostics.items()
+            if name != "warnings"
+        },
+        "series": [_series(series) for series in findings.series],
+        "estimates": {
+            str(name): {column: finite(row[column]) for column in BAND} for name, row in findings.estimates.iterrows()
+        },
+        "settings": {
+            "model": model_name(posterior.model),
+            "method": posterior.algorithm,
+            "seed": int(posterior.seed),
+            "chains": chains,
+            "draws": draws,
+            "forecast_days": findings.forecast_days,
+            "assumptions": {str(label): str(text) for label, text in context.assumptions.items()},
+            "command": context.command,
+        },
+        "notes": [str(note) for note in context.notes],
+        "versions": library_versions(),
+    }
+
+
+def _series(series: SeriesFindings) -> dict[str, Any]:
+    times = series.fitted["observed"].dropna().index.get_level_values(0)
+    return {
+        "name": series.observation.name,
+        "first": moment(times[0]),
+        "last": moment(times[-1]),
+        "observed": series.observed,
+        "missing": len(series.fitted) - series.observed,
+        "within_interval": series.covered,
+        "forecast_total": series.total,
+    }
