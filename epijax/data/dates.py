@@ -36,6 +36,7 @@ _CLOCK = re.compile(
     r"(t|,? |_|:)\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?(z|utc|gmt|uhr|[a-z]{1,3}t)? ?([+-]\d\d(:?\d\d)?)?$"
 )
 _WEEKDAY = re.compile(r"^((mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)\.?,? | ?\(\w{1,3}\)$")
+_ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
 _NUMERIC = re.compile(r"(\d{4}|\d\d?) ?([-/.年]) ?(\d\d?) ?(?:\2|月) ?(\d{4}|\d\d?)[.日]?")
 _NAMED = re.compile(r"(\d{4}|\d\d?)[-/. ]*([^\W\d_]{3,})[-/., ]*(\d{4}|\d\d)")
 _NAME_FIRST = re.compile(r"([^\W\d_]{3,})[-/. ]*(\d\d?)[-/., ]+(\d{4}|\d\d)")
@@ -60,9 +61,11 @@ class Fields(NamedTuple):
 
 def date_fields(text: str) -> Fields | None:
     """The fields of something shaped like a date, whether or not that day exists. Any time of day is ignored."""
+    if match := _ISO.fullmatch(text):
+        return Fields(int(match[1]), int(match[2]), int(match[3]))
     text = text.lower().lstrip("'")
     if len(text) > 10:
-        text = _WEEKDAY.sub("", _CLOCK.sub("", text))
+        text = _WEEKDAY.sub("", _CLOCK.sub("", text).rstrip(","))
         text = re.sub(r"(?<=\d)(st|nd|rd|th|er)\b| (de|of)(?= )", "", text)
     if match := _NUMERIC.fullmatch(text):
         first, separator, second, third = match.groups()

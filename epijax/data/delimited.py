@@ -71,9 +71,9 @@ def _records(content: bytes, delimiter: str, most: int | None = None) -> list[li
 
 def _split_quickly(content: bytes, delimiter: str, head: list[list[str]], width: int) -> list[np.ndarray] | None:
     """The same columns from pandas' parser, or None if the file is too irregular for it."""
-    # Numbers stay packed as bytes until they are needed: making a Python string of each is most of the cost.
+    # Numbers and dates stay packed as bytes: making a Python string of each is most of the cost.
     last = head[-2] if len(head) > 1 else []
-    packed = {i for i, cell in enumerate(last) if kind_of(to_text(cell)) is Kind.NUMBER}
+    packed = {i for i, cell in enumerate(last) if kind_of(to_text(cell)) in (Kind.NUMBER, Kind.DATE)}
     header = delimiter.join(map(str, range(width + 1))).encode() + b"\n" + delimiter.encode() * width + b"\n"
     while True:
         types = {str(i): f"S{_PACKED_WIDTH}" if i in packed else object for i in range(width)}
@@ -89,7 +89,7 @@ def _split_quickly(content: bytes, delimiter: str, head: list[list[str]], width:
         except pd.errors.ParserError:
             return None
         *columns, overflow = (frame[name].to_numpy()[1:] for name in frame.columns)
-        if (overflow != b"").any():
+        if overflow.astype("S1", copy=False).view(np.uint8).any():
             return None
         cut_short = {i for i in packed if _fills_its_width(columns[i])}
         if not cut_short:

@@ -71,9 +71,10 @@ def _obvious_time(table: Table, free: list[str]) -> list[str]:
     found = varying or (numbered if len(table) > 1 else []) or dated or numbered or named
     if not found and free and all(map(_SERIAL_OR_COMPACT.fullmatch, table.sample(free[0]) or [""])):
         found = free[:1]
+    has_end = any(names.says(name, names.END) for name in found)
     for preferred in (
         lambda name: not names.says(name, names.VINTAGE),
-        lambda name: not names.says(name, names.START) or not any(names.says(other, names.END) for other in found),
+        lambda name: not (has_end and names.says(name, names.START)),
         lambda name: any(map(dates.date_fields, table.sample(name))),
         lambda name: names.squashed(name) in names.DATE,
     ):
@@ -125,8 +126,7 @@ def choose_counts(table: Table, options: Options, taken: set[str], ends: np.ndar
         numeric = [name for name in free if _may_be_counts(whole, name)]
         if _is_line_list(table, free, numeric, ends):
             return None
-        found = [name for name in numeric if not names.says(name, names.RATE) or names.says(name, names.COUNT)]
-        found = [name for name in found if not names.says(name, names.RATE)] or found or numeric
+        found = _without_rates(numeric)
         if len(found) != 1:
             problem = "Several columns could hold the counts" if found else "No column plainly holds counts among"
             raise InputError(
@@ -134,11 +134,22 @@ def choose_counts(table: Table, options: Options, taken: set[str], ends: np.ndar
                 f"or, if each row is one case, use {option('line_list', True)}."
             )
         name = found[0]
-    rivals = options.column is None and names.says(name, names.RATE) and not names.says(name, names.COUNT)
-    (notes.warn if rivals else notes.add)(
-        f"Took the counts from {name!r}{', whose name suggests a rate and not a count' if rivals else ''}."
-    )
+    if options.column is None and _is_rate(name):
+        notes.warn(f"Took the counts from {name!r}, whose name suggests a rate or an average and not a count.")
+    else:
+        notes.add(f"Took the counts from {name!r}.")
     return name
+
+
+def _is_rate(name: str) -> bool:
+    return names.says(re.sub(r"per[ _]?(day|week|month)", "", name, flags=re.IGNORECASE), names.RATE)
+
+
+def _without_rates(columns: list[str]) -> list[str]:
+    """The columns that are not rates, unless a rate is all that speaks of cases, as beside a number of tests."""
+    plain = [name for name in columns if not _is_rate(name)]
+    named = [name for name in columns if names.says(name, names.COUNT)]
+    return plain if plain and (not named or set(named) & set(plain)) else columns
 
 
 def _may_be_counts(table: Table, name: str) -> bool:
@@ -148,12 +159,13 @@ def _may_be_counts(table: Table, name: str) -> bool:
     if names.says(name, names.COUNT) and not names.says(name, names.IDENTIFIER):
         has_digits = any(re.match(r"[<>~ ]*\d", text) for text in table.sample(name))
         return has_digits or names.squashed(name) in names.COUNT - {"case"}
-    return kind is Kind.NUMBER and not (names.words(name) <= names.LABEL or _is_label(name))
+    censored = kind is Kind.TEXT and any(re.fullmatch(r"< ?\d+", text) for text in table.sample(name))
+    return (kind is Kind.NUMBER or censored) and not (names.words(name) <= names.LABEL or _is_label(name))
 
 
 def _is_label(name: str) -> bool:
     """Whether a name is like "region_code", and not like "North region", which may head that region's counts."""
-    return names.says(name, names.LABEL - names.PLACE) and not re.search(r"age\D?\d", name.casefold())
+    return names.says(name, names.LABEL - names.PLACE - {"long"}) and not re.search(r"age\D?\d", name.casefold())
 
 
 def _is_line_list(table: Table, free: list[str], numeric: list[str], ends: np.ndarray) -> bool:
@@ -163,7 +175,7 @@ def _is_line_list(table: Table, free: list[str], numeric: list[str], ends: np.nd
     unique = [name for name in identifiers if len(set(sample := table.sample(name))) == len(sample)]
     rows_per_time = np.unique(ends[:5000][~np.isnan(ends[:5000])], return_counts=True)[1]
     if not numeric:
-        return bool(unique) or not free or rows_per_time.max(initial=0) > 1
+        return bool(unique) or len(set(rows_per_time)) > 1  # even numbers of rows suggest a lost count column
     # Other numbers may be counts by region or age group, unless the rows are plainly people.
     personal = any(names.says(name, names.PERSONAL) for name in free)
     of_cases = any(names.says(name, frozenset({"case", "caseid", "patient", "person"})) for name in unique)

@@ -99,7 +99,9 @@ class Margins:
 
     def _is_footer(self, row: list[str], index: int) -> bool:
         cells = [cell for cell in row if cell]
-        if kind_of(cells[0]) is not Kind.TEXT and not _LEGEND.match(cells[0] + " ".join(cells[1:2])[:1]):
+        if not any(re.search(r"\w", cell) for cell in cells):  # a rule drawn with dashes
+            return True
+        if kind_of(cells[0]) is not Kind.TEXT and not _LEGEND.match(cells[0]):
             return False
         if not self.typed or (len(cells) > 1 and self._fits(row) and Kind.DATE in self.kinds):
             return False

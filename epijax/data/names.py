@@ -58,5 +58,5 @@ def says(name: str, vocabulary: frozenset[str]) -> bool:
 
 def says_time(name: str, vocabulary: frozenset[str] = TIME) -> bool:
     """Whether the name is that of a time, unlike "cases per day" or "7 day average"."""
-    measured = says(name, COUNT | RATE) or any(word.isdigit() for word in words(name))
+    measured = says(name, COUNT | RATE | {"new", "total"}) or any(word.isdigit() for word in words(name))
     return says(name, vocabulary) and not measured

@@ -69,7 +69,8 @@ def read_cases(
     Returns:
         Floats in order of time, NaN where missing, indexed by the last day that each covers (or by the file's own
         numbers). `attrs` holds "interval", the regular length; "unit", what that is measured in ("day", "week" or
-        None); "spans", the length of each count that covers another; and "notes", a sentence for each choice and change.
+        None); "spans", the length of each count that covers another; and "notes", a sentence for each choice
+        and change.
     """
     options = Options(
         column=column,
@@ -118,14 +119,14 @@ def _read_counts(table: Table, options: Options, notes: Notes) -> tuple[spacing.
     if name is None:
         if options.cumulative:
             raise InputError(f"The table is a line list, one case in each row, so {option('cumulative')} cannot apply.")
-        dated = rows.without_undated(table, timeline, None, notes)
+        dated = rows.dated_rows(table, time[0], timeline, None, notes)
         spacing.check_span(timeline.take(dated), table.row_numbers()[dated])
         return spacing.tally(timeline.take(dated), notes), None
     taken.add(name)
     values = rows.hide_unreported(
         table, read_counts(table, name, options.decimal, options.missing, notes), taken, notes
     )
-    if not (dated := rows.without_undated(table, timeline, values, notes)).all():
+    if not (dated := rows.dated_rows(table, time[0], timeline, values, notes)).all():
         table, timeline, values = table.take(dated), timeline.take(dated), values[dated]
     spacing.check_span(timeline, table.row_numbers())
     spacing.check_week_numbers(timeline)

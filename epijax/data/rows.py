@@ -28,10 +28,21 @@ def select_rows(table: Table, options: Options, notes: Notes) -> Table:
         keep = np.zeros(len(table), bool)
         for value in values:
             keep |= column.spread(_matches(column, value, table, options), bool)
+        _warn_of_lookalikes(column, values, keep, notes)
         shown = " or ".join(map(quoted, values))
         notes.add(f"Kept the rows where {column.name!r} is {shown}: {keep.sum():,} of {len(table):,}.")
         table = table.take(keep)
     return table
+
+
+def _warn_of_lookalikes(column: Column, values: list[str], keep: np.ndarray, notes: Notes) -> None:
+    """A few rows of "Lazio*" among those of "Lazio" are likely the same place, unlike a full set of "West Virginia"."""
+    wanted = [value.casefold() for value in values if len(value) > 3 and kind_of(value) is Kind.TEXT]
+    alike = [code for code, text in enumerate(column.texts) if any(value in text.casefold() for value in wanted)]
+    if len(alike) > 1:
+        left_out = np.bincount(column.codes[~keep], minlength=len(column.texts))
+        if rare := [column.cite(code) for code in alike if 0 < left_out[code] < keep.sum() / 2][:3]:
+            notes.warn(f"Left out rows with a similar {column.name!r}: {listed(rare)}.")
 
 
 def _matches(column: Column, value: str, table: Table, options: Options) -> list[bool]:
@@ -58,9 +69,6 @@ def _matches(column: Column, value: str, table: Table, options: Options) -> list
 
 def without_totals(table: Table, name: str, notes: Notes) -> Table:
     """The table without rows that have "Total", or the header again, in the column `name`."""
-    sample = table.sample(name)
-    if len(table) > 100_000 and len(set(sample)) == len(sample):
-        return table  # nearly every cell differs, so looking is slow; such a row is then reported as a bad cell
     column = table.column(name)
     extra = [bool(names.TOTAL.match(text)) or text.casefold() == name.casefold() for text in column.texts]
     if not any(extra) or all(extra):
@@ -85,8 +93,8 @@ def hide_unreported(table: Table, values: np.ndarray, taken: set[str], notes: No
     return values
 
 
-def without_undated(table: Table, timeline: Timeline, values: np.ndarray | None, notes: Notes) -> np.ndarray:
-    """Which rows have a date. A count without one is an error, unless it is the total of the others."""
+def dated_rows(table: Table, time: str, timeline: Timeline, values: np.ndarray | None, notes: Notes) -> np.ndarray:
+    """Which rows have a date. A count with a blank one is an error, unless it is the total of the others."""
     dated = ~np.isnan(timeline.ends)
     rows = table.row_numbers()
     if not dated.any():
@@ -97,10 +105,16 @@ def without_undated(table: Table, timeline: Timeline, values: np.ndarray | None,
     if values is None:
         notes.warn(f"Left out {counted((~dated).sum(), 'case')} with no date (row {where}).")
         return dated
+    cells, lost = table.raw(time), 0.0
     for place in np.flatnonzero(~dated & ~np.isnan(values)):
-        if place != len(values) - 1 or not np.isclose(values[place], np.nansum(values[dated])):
+        if to_text(cells[place]):  # the file says that the date is unknown
+            lost += values[place]
+        elif place != len(values) - 1 or not np.isclose(values[place], np.nansum(values[dated])):
             raise InputError(f"Row {rows[place]} has the count {values[place]:.12g} but no date.")
-    notes.add(f"Skipped row {where}, with no date and no count other than a total.")
+    if lost:
+        notes.warn(f"Left out a count of {lost:.12g} in all whose date is unknown (row {where}).")
+    else:
+        notes.add(f"Skipped row {where}, with no date and no count other than a total.")
     return dated
 
 
@@ -144,6 +158,8 @@ def _telling_apart(table: Table, taken: set[str]) -> list[Column]:
 def _repeats(time: str, crowded: Table, labels: list[Column]) -> InputError:
     problem = f"Dates repeat: {time} is in {len(crowded):,} rows ({listed(crowded.row_numbers().tolist(), 4)})."
     adding = f"add the rows up with {option('sum_rows', True)}"
+    if any(names.says(name, names.IDENTIFIER | names.PERSONAL) for name in crowded.cells):
+        problem += f" If each row is one case, use {option('line_list', True)}."
     if not labels:
         return InputError(f"{problem} Remove the duplicates, choose among them with --where COLUMN=VALUE, or {adding}.")
     choices = "; ".join(f"{label.name!r} ({listed([*map(quoted, sorted(label.texts))], 25)})" for label in labels[:4])

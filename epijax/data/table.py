@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
@@ -72,10 +73,7 @@ class Table:
     def column(self, name: str, cells: np.ndarray | None = None) -> Column:
         """The named column, or `cells` in its place."""
         cells = self.raw(name) if cells is None else cells
-        try:
-            codes, distinct = pd.factorize(cells.astype(object) if cells.dtype.kind == "S" else cells)
-        except TypeError:  # a DataFrame's cells may be lists
-            codes, distinct = pd.factorize(cells.astype(str).astype(object))
+        codes, distinct = _factorize(cells)
         texts = [to_text(cell) for cell in distinct] + [""] * bool((codes < 0).any())
         merged, clean = pd.factorize(np.array(texts, object))
         return Column(name, list(clean), merged[codes], self.row_numbers())
@@ -194,9 +192,26 @@ def _from_pandas(data: pd.DataFrame | pd.Series, notes: Notes) -> Table:
     return Table(cells, rows, data.attrs.get("delimiter", ""))
 
 
+def _factorize(cells: np.ndarray) -> tuple[np.ndarray, Any]:
+    """A code for each cell, in order of first appearance, and the distinct cells."""
+    if cells.dtype.kind != "S":
+        try:
+            return pd.factorize(cells)
+        except TypeError:  # a DataFrame's cells may be lists
+            return pd.factorize(np.array([str(cell) for cell in cells], object))
+    # Packed text is hashed eight bytes at a time, as whole numbers.
+    words = np.ascontiguousarray(cells, f"S{-(-cells.itemsize // 8) * 8}").view(np.uint64).reshape(len(cells), -1)
+    codes = pd.factorize(words[:, 0])[0]
+    for word in itertools.takewhile(np.any, words.T[1:]):
+        codes = pd.factorize(codes * len(cells) + pd.factorize(word)[0])[0]
+    some_row = np.empty(codes.max() + 1, int)
+    some_row[codes] = np.arange(len(cells))
+    return codes, cells[some_row]
+
+
 def _filled(cells: np.ndarray) -> np.ndarray:
     if cells.dtype.kind == "S":
-        return cells != b""
+        return np.ascontiguousarray(cells).view(np.uint8)[:: cells.itemsize] != 0
     try:
         return cells != "" if cells.dtype == object else np.ones(len(cells), bool)
     except TypeError:  # pandas.NA has no truth value

@@ -16,7 +16,7 @@ from epijax.data.table import Column, Table
 
 _EXCEL_1970 = 25569
 _SERIALS = (10_000, 80_000)  # 1927 to 2119
-_ISO_TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
+_HOURS_ONWARD = re.compile(r"(?<=\d)[T ]\d\d?:\d\d.*")
 NUMBERED = re.compile(r"(day|week|wk|w|kw)[ _]?(\d+)", re.IGNORECASE)
 
 
@@ -80,14 +80,29 @@ def _joined(table: Table, parts: list[str]) -> Column:
 
 def _without_clock(table: Table, name: str, notes: Notes) -> Column:
     sample, cells = table.sample(name), table.raw(name)
-    if any(re.search(r"\d:\d\d", text) for text in sample):
+    if timed := any(re.search(r"\d:\d\d", text) for text in sample):
         notes.add("Took each date as written, without its time of day or time zone.")
     if cells.dtype.kind == "M":
         return table.column(name, cells.astype("datetime64[D]").astype("datetime64[s]"))
-    if len(cells) > 10_000 and all(map(_ISO_TIMESTAMP.match, sample)):  # every timestamp may differ, but few dates do
-        cut = [cell[:10] if type(cell) is str and cell[13:14] == ":" and cell[4] == "-" else cell for cell in cells]
+    if cells.dtype.kind == "S":
+        return table.column(name, _cut_clocks(cells) if timed else cells)
+    if timed and len(cells) > 10_000:
+        cut = [_HOURS_ONWARD.sub("", cell) if isinstance(cell, str) else cell for cell in cells]
         return table.column(name, np.array(cut, object))
     return table.column(name)
+
+
+def _cut_clocks(cells: np.ndarray) -> np.ndarray:
+    """Packed timestamps without their times of day: every timestamp may differ, but few dates do."""
+    letters = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1).copy()
+    colons = (letters == ord(":")).argmax(axis=1)
+    for colon in np.flatnonzero(np.bincount(colons)[9:]) + 9:
+        here = colons == colon
+        for start in (colon - 2, colon - 3):  # after an hour of one digit, or of two
+            is_clock = here & ((letters[:, start] == ord(" ")) | (letters[:, start] == ord("T")))
+            if start >= 8 and is_clock.any():
+                letters[is_clock, start:] = 0
+    return letters.view(cells.dtype).ravel()
 
 
 def read_days(column: Column, table: Table, day_first: bool | None, notes: Notes) -> list[Any]:
