@@ -1,0 +1,110 @@
+"""Saying that a quantity does not exist: an error with the reason, or NaN under jit, grad and vmap."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.core.arrays import is_traced
+from epijax.core.checks import prepare
+from epijax.core.errors import InputError
+from epijax.core.families.base import Family
+from epijax.core.model import Model
+
+
+class UndefinedError(InputError):
+    """The quantity asked for does not exist for this model. The message says why."""
+
+
+class Why(enum.IntEnum):
+    """Why a quantity does not exist, as a number that compiled code can return."""
+
+    EXISTS = 0
+    UNSETTLED = enum.auto()
+    DIES_OUT = enum.auto()
+    DRIFTS = enum.auto()
+    NONLINEAR = enum.auto()
+    ENDLESS = enum.auto()
+    UNLISTED = enum.auto()
+    NOT_FINITE = enum.auto()
+    NO_TRANSMISSION = enum.auto()
+    OTHERS_SUSTAIN = enum.auto()
+    TOO_FAST_A_FALL = enum.auto()
+    NOT_GROWING = enum.auto()
+    NO_ENDEMIC_STATE = enum.auto()
+    REPLENISHED = enum.auto()
+    NO_SEED = enum.auto()
+    NO_END = enum.auto()
+    NO_PEAK = enum.auto()
+    NOT_PERIODIC = enum.auto()
+    UNSOLVED = enum.auto()
+
+
+_REASONS = {
+    Why.UNSETTLED: "without the disease the population reaches no steady state. ej.rt gives the value along a run",
+    Why.DIES_OUT: "the population dies out even without the disease. ej.rt gives the value along a run",
+    Why.DRIFTS: "without the disease the population grows or shrinks for ever, and the answer depends on its size. "
+    "ej.rt gives the value along a run",
+    Why.NONLINEAR: "new infections are not proportional to the infected when those are few, as under power incidence",
+    Why.ENDLESS: "an infection never ends, as nothing takes people out of the infected compartments",
+    Why.UNLISTED: "a compartment that is not in the model's `infected` leads to infection. List it there",
+    Why.NOT_FINITE: "the flows or their derivatives are not finite",
+    Why.NO_TRANSMISSION: "nobody infects anybody, so R0 is 0",
+    Why.OTHERS_SUSTAIN: "the other types sustain the disease by themselves, so control of these alone cannot end it",
+    Why.TOO_FAST_A_FALL: "cases cannot fall that fast, even with no transmission at all",
+    Why.NOT_GROWING: "the epidemic does not grow. ej.growth_rate gives the rate at which it falls",
+    Why.NO_ENDEMIC_STATE: "no steady state with infection was found",
+    Why.REPLENISHED: "births, arrivals or the loss of immunity renew the susceptibles, so infections are not bounded "
+    "by the population. See ej.equilibrium, or add up a run's infections",
+    Why.NO_SEED: "nobody is infected at t = 0. Give the first cases, as in initial={'I': 1}",
+    Why.NO_END: "the infection does not die out",
+    Why.NO_PEAK: "it is still rising at the end of the time searched",
+    Why.NOT_PERIODIC: "the rates do not repeat with this period",
+    Why.UNSOLVED: "the solver did not reach the required accuracy",
+}
+
+
+def first_reason(*checks: tuple[Any, Any]) -> Any:
+    """The reason of the first (failed, reason) pair that failed, or `Why.EXISTS`."""
+    why: Any = 0
+    for failed, reason in reversed(checks):
+        why = jnp.where(failed, int(reason) if isinstance(reason, Why) else reason, why)
+    return why
+
+
+def passed_on(why: Any) -> tuple[Any, Any]:
+    """An earlier step's reason, as a pair for `first_reason`."""
+    return why != 0, why
+
+
+def or_nan(value: Any, why: Any) -> Any:
+    """`value`, or NaN if there is a reason against it. Multiplying makes its derivatives NaN too."""
+    return jax.tree.map(lambda leaf: leaf * jnp.where(why == 0, 1.0, jnp.nan), value)
+
+
+def require(quantity: str, value: Any, why: Any) -> Any:
+    """`value` if it exists. If not, raise the reason; or, where that is not known yet, give NaN."""
+    if is_traced(value, why):
+        return or_nan(value, why)
+    if code := int(np.max(np.asarray(why))):
+        raise UndefinedError(f"{quantity} does not exist for this model: {_REASONS[Why(code)]}.")
+    return value
+
+
+def is_family(model: Model) -> bool:
+    """Whether the model, or one that it wraps, is not a plain system of ODEs."""
+    inner = [value for value in vars(model).values() if isinstance(value, Model)]
+    return isinstance(model, Family) or any(is_family(child) for child in inner)
+
+
+def prepare_ode(model: Model, verb: str) -> Model:
+    """`prepare`, for a verb whose theory holds for ordinary differential equations only."""
+    model = prepare(model, verb)
+    if is_family(model):
+        raise InputError(
+            f"{verb} needs a model of ordinary differential equations; got {type(model).__name__}. "
+            "ej.r0, ej.rt and ej.simulate take every kind of model."
+        )
+    return model

@@ -1,0 +1,117 @@
+"""Linear algebra that is cheap under vmap and lowers for every device: no eigenvalue routine is called."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.core.arrays import float_type
+
+_MOST_UNROLLED = 6
+_MOST_DENSE = 1200
+_SQUARINGS = 52
+_MOST_POWERS = 50_000
+
+
+def epsilon() -> float:
+    """The spacing of floats at 1."""
+    return float(np.finfo(float_type()).eps)
+
+
+def ratio(above: Any, below: Any, otherwise: float = 0.0) -> Any:
+    """`above / below` where `below` is positive, with a finite gradient where it is not."""
+    positive = below > np.sqrt(np.finfo(float_type()).tiny)
+    return jnp.where(positive, above / jnp.where(positive, below, 1.0), otherwise)
+
+
+def solve_dominant(matrix: Any, columns: Any) -> Any:
+    """`matrix^-1 columns`, for a matrix of rates out and between, which needs no pivoting."""
+    size = len(matrix)
+    if size > _MOST_UNROLLED:
+        return jnp.linalg.solve(matrix, columns)
+    if size == 1:
+        return columns / matrix
+    rows = jnp.concatenate([matrix, columns], axis=1)
+    for index in range(size):
+        pivot = rows[index : index + 1, 1:] / rows[index, 0]
+        rows = jnp.where(np.arange(size)[:, None] == index, pivot, rows[:, 1:] - rows[:, :1] * pivot)
+    return rows
+
+
+def spectral_radius(matrix: Any) -> Any:
+    """The Perron root of a non-negative matrix, which may be reducible or cyclic."""
+    if len(matrix) == 1:
+        return matrix[0, 0]
+    if len(matrix) == 2:
+        square = ((matrix[0, 0] - matrix[1, 1]) / 2) ** 2 + matrix[0, 1] * matrix[1, 0]
+        root = jnp.where(square <= 0, 0.0, jnp.sqrt(jnp.where(square <= 0, 1.0, square)))
+        return (matrix[0, 0] + matrix[1, 1]) / 2 + root
+    return _perron_root(matrix)
+
+
+def _shifted(matrix: Any) -> Any:
+    """Adding the identity leaves the Perron root alone on the spectral circle, where others tied with it."""
+    matrix = jnp.where(matrix < 0, 0.0, matrix)
+    scale = jax.lax.stop_gradient(jnp.sqrt(jnp.max(matrix @ matrix)))
+    return matrix / jnp.where(scale > 0, scale, 1.0) + jnp.eye(len(matrix))
+
+
+def _squared(power: Any) -> Any:
+    power = power @ power
+    return power / jax.lax.stop_gradient(jnp.max(power))
+
+
+def perron_vectors(matrix: Any) -> tuple[Any, Any]:
+    """The left and right eigenvectors of the Perron root, each adding up to 1. Differentiable."""
+    power = jax.lax.fori_loop(0, _SQUARINGS, lambda _, power: _squared(power), _shifted(matrix))
+    return power.sum(axis=0) / power.sum(), power.sum(axis=1) / power.sum()
+
+
+@jax.custom_jvp
+def _perron_root(matrix: Any) -> Any:
+    def unsettled(carry: Any) -> Any:
+        count, power, before = carry
+        return (count < _SQUARINGS) & jnp.any(jnp.abs(power - before) > 500 * epsilon() * power + epsilon() ** 2)
+
+    first = _shifted(matrix)
+    power = jax.lax.while_loop(unsettled, lambda c: (c[0] + 1, _squared(c[1]), c[1]), (0, first, 0 * first))[1]
+    left, right = power.sum(axis=0), power.sum(axis=1)
+    return left @ matrix @ right / (left @ right)
+
+
+@_perron_root.defjvp
+def _perron_root_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    left, right = perron_vectors(primals[0])
+    return _perron_root(primals[0]), left @ tangents[0] @ right / (left @ right)
+
+
+def operator_radius(apply: Callable[[Any], Any], shape: tuple[int, ...]) -> Any:
+    """The spectral radius of a positive linear operator on arrays of `shape`; NaN if it is not found."""
+    size = int(np.prod(shape, dtype=int))
+
+    def flat(vector: Any) -> Any:
+        return jnp.ravel(apply(vector.reshape(shape)))
+
+    if size <= _MOST_DENSE:
+        return spectral_radius(jax.vmap(flat, out_axes=1)(jnp.eye(size)))
+    # The iteration needs no derivative, so it gets the operator's arrays as constants.
+    transpose = jax.lax.stop_gradient(jax.vjp(flat, jnp.ones(size))[1])
+    left, left_found = _power_iteration(lambda vector: transpose(vector)[0], size)
+    right, right_found = _power_iteration(lambda vector: jax.lax.stop_gradient(flat(vector)), size)
+    return left @ flat(right) / (left @ right) * jnp.where(left_found & right_found, 1.0, jnp.nan)
+
+
+def _power_iteration(apply: Callable[[Any], Any], size: int) -> tuple[Any, Any]:
+    tolerance = epsilon() ** 0.6
+
+    def step(carry: Any) -> Any:
+        count, vector, _ = carry
+        image = apply(vector)
+        following = 0.8 * ratio(image, image.sum()) + 0.2 * vector  # the shift, against cycles
+        return count + 1, following, jnp.where(image.sum() == 0, 0.0, jnp.abs(following - vector).sum())
+
+    start = (0, jnp.full(size, 1 / size), jnp.inf)
+    _, vector, change = jax.lax.while_loop(lambda c: (c[0] < _MOST_POWERS) & (c[2] > tolerance), step, start)
+    return vector, change <= tolerance

@@ -1,0 +1,104 @@
+"""Reproduction numbers: the spectral radius of the next-generation matrix (Diekmann and others 2010).
+
+A model that is not a system of ODEs supplies `next_generation(t, values)`, with `values` None for the
+disease-free state. It returns a matrix, or a function that applies the operator and the shape that it takes.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.analysis.existence import UndefinedError, Why, first_reason, is_family, or_nan, passed_on, require
+from epijax.analysis.linear import at_disease_free, linearise
+from epijax.analysis.matrices import operator_radius, spectral_radius
+from epijax.analysis.roles import roles_of
+from epijax.core.checks import prepare
+from epijax.core.errors import InputError
+from epijax.core.model import Model
+from epijax.core.trajectory import Trajectory
+
+
+def r0(model: Model) -> jax.Array:
+    """The basic reproduction number, with schedules frozen at t = 0.
+
+    It is taken at the disease-free state: the infected and recovered are susceptible again, and births,
+    vaccination and culling have run to their steady state. So for a model with such measures, or with quarantine,
+    it is the control reproduction number. Where infection alternates between two populations, it is per step.
+
+    Raises:
+        UndefinedError: if it does not exist. Under jit, grad or vmap the result is then NaN.
+    """
+    return require("R0", *_compiled_r0(prepare(model, "r0")))
+
+
+def rt(model: Model, run: Trajectory) -> jax.Array:
+    """The reproduction number at each time of a run of `model`: for SEIR, beta(t) S(t) / (N gamma).
+
+    It is the number of people whom one case would infect if conditions stayed as they are at that time.
+    """
+    model = prepare(model, "rt")
+    if not isinstance(run, Trajectory):
+        raise InputError(f"rt needs a run from ej.simulate; got {type(run).__name__}.")
+    if missing := [name for name in model.compartments if name not in run.states]:
+        raise InputError(f"rt needs a run with every compartment of the model; this one lacks {', '.join(missing)}.")
+    states = {name: run.states[name] for name in model.compartments}
+    if np.ndim(run.status) or (shape := np.shape(states[model.compartments[0]])[1:]) != model.shape:
+        got = "a batch of runs" if np.ndim(run.status) else f"shape {shape}"
+        raise InputError(f"rt needs one run of this model, whose compartments have shape {model.shape}; got {got}.")
+    values, why = _compiled_rt(model, run.t, states)
+    return require("Rt", values, why)
+
+
+def basic_reproduction_number(model: Model) -> Any:
+    """R0 of a normalised model, unchecked and traceable; NaN if it does not exist."""
+    return or_nan(*_radius(model, 0.0, None))
+
+
+def effective_reproduction_number(model: Model, t: Any, values: Mapping[str, Any]) -> Any:
+    """Rt of a normalised model whose compartments hold `values` at `t`, unchecked; NaN if it does not exist."""
+    return or_nan(*_radius(model, t, values))
+
+
+def has_reproduction_number(model: Model) -> bool:
+    """Whether a normalised model says enough about infection for the two functions above not to raise."""
+    if hasattr(model, "next_generation") or is_family(model):
+        return hasattr(model, "next_generation")
+    try:
+        roles_of(model)
+    except UndefinedError:
+        return False
+    return True
+
+
+def _radius(model: Model, t: Any, values: Mapping[str, Any] | None) -> tuple[Any, Any]:
+    why: Any = 0
+    if hasattr(model, "next_generation"):
+        operator = model.next_generation(t, values)
+        radius = (
+            operator_radius(*operator) if isinstance(operator, tuple) else spectral_radius(jnp.atleast_2d(operator))
+        )
+    elif is_family(model):
+        raise UndefinedError(f"{type(model).__name__} has no next-generation operator, so no reproduction number.")
+    else:
+        linear = (
+            at_disease_free(model, t) if values is None else linearise(model, roles_of(model), t, values, present=True)
+        )
+        matrix, why = linear.next_generation()
+        radius = spectral_radius(matrix)
+    return radius, first_reason(passed_on(why), (~jnp.isfinite(radius), Why.NOT_FINITE))
+
+
+@eqx.filter_jit
+def _compiled_r0(model: Model) -> tuple[Any, Any]:
+    return _radius(model, 0.0, None)
+
+
+@eqx.filter_jit
+def _compiled_rt(model: Model, times: Any, states: Mapping[str, Any]) -> tuple[Any, Any]:
+    values, why = jax.vmap(lambda t, values: _radius(model, t, values))(times, states)
+    # One bad time is a NaN in the curve; only a curve that exists nowhere is refused.
+    return or_nan(values, why), jnp.where(jnp.all(why != 0), why[0], 0)

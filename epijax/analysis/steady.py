@@ -1,0 +1,158 @@
+"""Steady states by pseudo-transient continuation (Kelley and Keyes 1998), and the disease-free one.
+
+Implicit Euler steps of growing length become Newton's method, but keep whatever the flows conserve. So the
+singular Jacobian of a closed population needs no special care, and each population keeps its own people.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from epijax.analysis.existence import Why, first_reason
+from epijax.analysis.matrices import epsilon, ratio, solve_dominant
+from epijax.analysis.roles import Roles, pack, unpack
+from epijax.core.flows import Flow, add_up, net_change
+from epijax.core.model import Model
+
+Field = Callable[[Any], tuple[Any, Any]]
+"""From a state vector to its rate of change, and to the traffic in and out that this is the balance of."""
+
+_MOST_STEPS = 300
+
+
+def balance(flows: Sequence[Flow], names: Sequence[str], shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """What a `Field` returns, for these flows."""
+    traffic = {
+        name: add_up(
+            [jnp.zeros(shape)]
+            + [jnp.abs(flow.arriving()) for flow in flows if flow.target == name]
+            + [jnp.abs(flow.leaving()) for flow in flows if flow.source == name]
+        )
+        for name in names
+    }
+    return pack(net_change(flows, names, shape), names), pack(traffic, names)
+
+
+def settle(field: Field, start: Any, *, solve: Any = solve_dominant, first_step: float = 0.5) -> tuple[Any, Any]:
+    """The non-negative steady state that `start` leads to, and whether it was found. Not differentiable.
+
+    `first_step` is in units of the fastest time scale.
+    """
+    identity = jnp.eye(len(start))
+    negligible = epsilon() * 1e-3 * start.sum()
+
+    def step(carry: Any) -> Any:
+        count, y, length, _ = carry
+        jacobian, (change, traffic) = jax.jacfwd(lambda y: ((out := field(y))[0], out), has_aux=True)(y)
+        emptied = (y <= negligible) & (change <= negligible * jnp.abs(jnp.diag(jacobian)))
+        found = jnp.all((jnp.abs(change) <= 200 * epsilon() * traffic) | emptied)
+        moved = y + solve(identity * _fastest(jacobian) / length - jacobian, change[:, None])[:, 0]
+        allowed = jnp.all(moved >= -negligible)
+        y = jnp.where(allowed & ~found, jnp.maximum(moved, 0.0), y)
+        return count + 1, y, jnp.where(allowed, jnp.minimum(3 * length, epsilon() ** -0.75), length / 4), found
+
+    carry = (0, start, jnp.asarray(first_step, start.dtype), False)
+    _, y, _, found = jax.lax.while_loop(lambda carry: (carry[0] < _MOST_STEPS) & ~carry[3], step, carry)
+    return y, found
+
+
+def _fastest(jacobian: Any) -> Any:
+    rate = jnp.max(jnp.abs(jnp.diag(jacobian)))
+    return jnp.where(rate > 0, rate, 1.0)
+
+
+def with_implicit_derivative(field: Field, steady: Any, start: Any, *, solve: Any = solve_dominant) -> Any:
+    """`steady`, with the derivatives of the implicit function theorem; `start` sets the conserved totals.
+
+    They are those of a few very long implicit steps from the solution, which leave its value as it is.
+    """
+    jacobian = jax.lax.stop_gradient(jax.jacfwd(lambda y: field(y)[0])(steady))
+    identity = jnp.eye(len(steady))
+    inverse = solve(identity * _fastest(jacobian) * epsilon() ** 0.5 - jacobian, identity)
+
+    def step(_: Any, y: Any) -> Any:
+        return y + inverse @ _only_derivative(field(y)[0])
+
+    return _value_of(steady, jax.lax.fori_loop(0, 4, step, steady + _only_derivative(start)))
+
+
+def _only_derivative(value: Any) -> Any:
+    return value - jax.lax.stop_gradient(value)
+
+
+@jax.custom_jvp
+def _value_of(value: Any, derivative: Any) -> Any:
+    """`value` with the derivative of `derivative`, which is then computed only when it is asked for."""
+    return value
+
+
+@_value_of.defjvp
+def _value_of_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return _value_of(*primals), tangents[1]
+
+
+def constant(model: Any) -> Any:
+    """The model with no derivatives, for loops that search."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, model)
+
+
+def before_infection(model: Model, roles: Roles) -> dict[str, Any]:
+    """The state at t = 0 with the infected and the recovered back among their population's susceptibles."""
+    values = dict(model.start())
+    for name in (*roles.carriers, *roles.after):
+        if name in roles.home:
+            values[roles.home[name]] = values[roles.home[name]] + values[name]
+        values[name] = jnp.zeros(model.shape)
+    return values
+
+
+def healthy_field(model: Model, roles: Roles, t: Any, values: Mapping[str, Any]) -> Field:
+    """How the healthy compartments change with no disease. Imported infections are left out."""
+
+    def field(y: Any) -> tuple[Any, Any]:
+        flows = model.flows_at(t, {**values, **unpack(y, roles.healthy, model.shape)}).values()
+        acting = [flow for flow in flows if flow.source not in roles.carriers and flow.target not in roles.carriers]
+        return balance(acting, roles.healthy, model.shape)
+
+    return field
+
+
+def disease_free(model: Model, roles: Roles, t: Any = 0.0) -> tuple[dict[str, Any], Any, Any]:
+    """The disease-free state with schedules frozen at `t`; whether it drifts; and any reason that there is none.
+
+    A population that grows or shrinks exponentially drifts: it has steady proportions, given at its first size.
+    """
+    values = before_infection(model, roles)
+    if not roles.moves_without_disease:
+        return values, False, 0
+    start = pack(values, roles.healthy)
+    fixed = jax.lax.stop_gradient(start)
+    searched = healthy_field(constant(model), roles, t, constant(values))
+    mixed = fixed + fixed.mean()
+    changes, traffic = jax.vmap(searched)(jnp.stack([fixed, mixed, 2 * mixed]))
+    noise = 1e3 * epsilon() * traffic.sum(axis=1)
+    proportional = jnp.abs(changes[2] - 2 * changes[1]).sum() <= noise[2]
+    drifts = proportional & jnp.any(jnp.abs(changes.sum(axis=1)) > noise)
+
+    def at_fixed_size(field: Field) -> Field:
+        def diluted(y: Any) -> tuple[Any, Any]:
+            change, traffic = field(y)
+            dilution = jnp.where(drifts, ratio(change.sum(), y.sum()), 0.0) * y
+            return change - dilution, traffic + jnp.abs(dilution)
+
+        return diluted
+
+    steady, found = jax.lax.stop_gradient(settle(at_fixed_size(searched), fixed))
+    steady = with_implicit_derivative(at_fixed_size(healthy_field(model, roles, t, values)), steady, start)
+    settled = values | unpack(steady, roles.healthy, model.shape)
+    died = [
+        _people(settled, roles, home) < 1e-9 * _people(values, roles, home)
+        for home in dict.fromkeys(roles.home.values())
+    ]
+    return settled, drifts, first_reason((jnp.any(jnp.array(died)), Why.DIES_OUT), (~found, Why.UNSETTLED))
+
+
+def _people(values: Mapping[str, Any], roles: Roles, home: str) -> Any:
+    return add_up(jnp.sum(values[name]) for name in roles.healthy if roles.home.get(name) == home)
