@@ -12,10 +12,10 @@ from matplotlib.path import Path
 
 from epijax.core.checks import require_model
 from epijax.core.model import Model
-from epijax.core.parameters import normalise, unknowns, with_parameters
+from epijax.core.parameters import normalise
 from epijax.core.plotting import COLOURS
-from epijax.core.structure import FlowInfo, structure_of
-from epijax.core.unknown import is_distribution
+from epijax.core.structure import structure_of
+from epijax.core.transforms.rewiring import with_ones_for_priors
 
 # Lengths are in inches, when the diagram makes its own figure.
 _COLUMN, _ROW = 1.75, 1.35
@@ -30,7 +30,8 @@ def flow_diagram(model: Model, *, ax: Axes | None = None) -> Axes:
 
     Parameters may be priors or schedules; only the structure is drawn.
     """
-    flows = _flows_of(model)
+    require_model(model, "flow_diagram")
+    flows = structure_of(normalise(with_ones_for_priors(model))).flows
     links: dict[tuple[Any, Any], list[str]] = {}
     for name, flow in flows.items():
         links.setdefault((flow.source, flow.target), []).append(name)
@@ -46,13 +47,6 @@ def flow_diagram(model: Model, *, ax: Axes | None = None) -> Axes:
         else:
             canvas.stub(source, target, label, _INFECTION if is_infection else _OUTSIDE)
     return canvas.draw(model, ax)
-
-
-def _flows_of(model: Model) -> Mapping[str, FlowInfo]:
-    require_model(model, "flow_diagram")
-    model = normalise(model)
-    ones = {name: np.ones(node.shape() if is_distribution(node) else ()) for name, node in unknowns(model).items()}
-    return structure_of(normalise(with_parameters(model, ones))).flows
 
 
 def _length(link: tuple[Any, Any], places: Mapping[str, np.ndarray]) -> float:

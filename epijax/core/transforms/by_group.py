@@ -1,6 +1,7 @@
 """Evaluating a model once for each group along a new last axis, with each group's own parameters."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, TypeAlias
 
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.errors import InputError
+from epijax.core.errors import EpijaxWarning, InputError
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model
 from epijax.core.transforms.degrees import Degrees, degrees_of
@@ -64,8 +65,19 @@ class ByGroup:
                 leaf = jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype)
             self._shared.append(leaf)
         self.degrees: Degrees = degrees_of(jax.tree.unflatten(self._treedef, self._shared), shape[:-1])
-        scale_free = set(self.degrees.of(model.compartments, total=True).values()) == {1}
+        scale_free = set(self.degrees.in_people(self._counts).values()) == {1}
         self._share = None if scale_free else sizes.reshape(-1, shape[-1]).sum(axis=0) / sizes.sum()
+        for index in self._own.keys() - self._counts:
+            self._warn_if_a_count(index, _name(found[index][0]))
+
+    def _warn_if_a_count(self, index: int, name: str) -> None:
+        as_rate, as_count = (self.degrees.in_people(self._counts | extra) for extra in (set(), {index}))
+        if any(as_rate[flow] != 1 == as_count[flow] for flow in as_rate):
+            message = (
+                f"{name} is given by group and seems to count people, so each value is scaled by its group's share "
+                "of the population. Declare it as ej.CountParameter to use the values as they are."
+            )
+            warnings.warn(message, EpijaxWarning, stacklevel=2)
 
     def flows(self, t: Any, y: State) -> dict[str, Flow]:
         """The model's flows in every group."""
@@ -92,6 +104,10 @@ class ByGroup:
         return flows
 
 
+def _name(path: tuple[Any, ...]) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".").replace("base.", "")
+
+
 def _kind_of(node: Any, path: tuple[Any, ...]) -> str:
     """Whether the leaf at `path` is an "array" in its own right, a "count" of people, or a "rate"."""
     for key in path:
@@ -115,9 +131,8 @@ def _is_by_group(path: tuple[Any, ...], own: tuple[int, ...], shape: tuple[int, 
     if len(own) == 1 and own[0] == shape[-1] and own[0] not in shape[:-1]:
         return True
     if len(own) > len(shape) and own[-1] == shape[-1]:
-        name = jax.tree_util.keystr(path, simple=True, separator=".").replace("base.", "")
         raise InputError(
-            f"{name} must be one number or one for each group; got shape {own} for groups of shape {shape}. "
+            f"{_name(path)} must be one number or one for each group; got shape {own} for groups of shape {shape}. "
             "(A field that is an array in its own right is declared as ej.ArrayParameter.)"
         )
     return False

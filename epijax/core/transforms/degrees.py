@@ -28,16 +28,22 @@ _LINEAR_IN_FIRST = {
 
 @dataclasses.dataclass(frozen=True)
 class Degrees:
-    """The trace of a model's flows, with the compartments and then `y.total` as its first inputs."""
+    """The trace of a model's flows, with the compartments, `y.total`, t and the model's arrays as its inputs."""
 
     compartments: tuple[str, ...]
     flows: tuple[str, ...]
+    array_leaves: tuple[int, ...]
     jaxpr: Any
 
-    def of(self, names: Collection[str], *, total: bool = False, seed: Degree = 1) -> dict[str, Degree]:
-        """Each flow's degree in these compartments together, and in `y.total` too if asked."""
-        seeds = [seed if name in names else 0 for name in self.compartments] + [int(total)]
+    def of(self, names: Collection[str], *, seed: Degree = 1) -> dict[str, Degree]:
+        """Each flow's degree in these compartments together, while `y.total` stays as it is."""
+        seeds = [seed if name in names else 0 for name in self.compartments]
         seeds += [0] * (len(self.jaxpr.invars) - len(seeds))
+        return dict(zip(self.flows, _propagate(self.jaxpr, seeds), strict=True))
+
+    def in_people(self, leaves: Collection[int]) -> dict[str, Degree]:
+        """Each flow's degree in the whole state and in the model's leaves with these indices, all together."""
+        seeds = [1] * (len(self.compartments) + 1) + [0] + [int(index in leaves) for index in self.array_leaves]
         return dict(zip(self.flows, _propagate(self.jaxpr, seeds), strict=True))
 
     def depends_on(self, names: Collection[str]) -> dict[str, bool]:
@@ -71,7 +77,8 @@ def _trace(treedef: Any, specs: tuple[Any, ...], shape: tuple[int, ...]) -> Degr
 
     size, time = jax.ShapeDtypeStruct(shape, float_type()), jax.ShapeDtypeStruct((), float_type())
     jaxpr = jax.make_jaxpr(rates)([size] * len(compartments), size, time, arrays).jaxpr
-    return Degrees(compartments, tuple(names), jaxpr)
+    array_leaves = tuple(index for index, spec in enumerate(specs) if _has_shape(spec))
+    return Degrees(compartments, tuple(names), array_leaves, jaxpr)
 
 
 def _propagate(jaxpr: Any, seeds: Sequence[Degree]) -> list[Degree]:

@@ -10,7 +10,7 @@ from epijax.core.checks import require_model
 from epijax.core.errors import InputError, unknown_name
 from epijax.core.model import Model, Transform
 from epijax.core.parameters import with_parameters
-from epijax.core.transforms.rewiring import changed, layers, with_original
+from epijax.core.transforms.rewiring import changed, layers, with_ones_for_priors, with_original
 from epijax.core.unknown import is_unknown
 
 Labels = tuple[Any, ...]
@@ -33,9 +33,10 @@ def grouped(
     labels = _labels(groups)
     original = layers(model)[-1]
     sizes = None if population is None else _numbers("population", _in_order("population", population, labels))
-    axes = dict(model.axes)
+    outline = with_ones_for_priors(model)
+    axes = dict(outline.axes)
     is_unnamed = all(type(layer).axes in (Model.axes, Transform.axes) for layer in layers(model))
-    if is_unnamed and model.shape == (len(labels),) and np.ndim(sizes) < 2:
+    if is_unnamed and outline.shape == (len(labels),) and np.ndim(sizes) < 2:
         axes = {}  # the model's `population` or `initial` is already by these groups
         sizes = (
             _numbers("population", original.population) if sizes is None and original.population is not None else sizes
@@ -53,7 +54,7 @@ def grouped(
         size = _in_order(f"initial.{key}", size, labels, missing=0.0)
         seeds[key] = _spread(key, size, sizes, tuple(range(len(before))))
     resized = changed(original, population=sizes, initial=seeds)
-    if resized.shape != sizes.shape:
+    if changed(resized, initial={}).shape != sizes.shape:
         raise InputError(f"{verb} cannot add an axis to {type(original).__name__}, which sets its own `axes`.")
     values = {key: _by_last_axis(key, value, labels, before) for key, value in (parameters or {}).items()}
     return with_parameters(with_original(model, resized), values), (*axes.items(), (name, labels))
@@ -146,6 +147,11 @@ def _spread(key: str, size: Any, sizes: Any, over: tuple[int, ...]) -> Any:
 
 def _by_last_axis(name: str, value: Any, labels: Labels, before: tuple[int, ...]) -> Any:
     if callable(value) or is_unknown(value):
+        if len(labels) in before:
+            raise InputError(
+                f"Two axes have {len(labels)} groups, so a schedule or prior for {name} could be by either. Give it "
+                f"values of shape {(1,) * len(before) + (len(labels),)}, and set it with ej.with_parameters."
+            )
         return value
     value = _numbers(name, _in_order(name, value, labels))
     if value.shape not in ((len(labels),), (*before, len(labels))):

@@ -104,7 +104,9 @@ class Staged(Transform):
 
     def _progressing(self, per_head: Any, y: State) -> dict[str, Flow]:
         return {
-            f"progression.{source}.{target}": Flow(source, target, rate * per_head * y[source])
+            f"progression.{source}" + (f".{target}" if sum(other > 0 for other in row) > 1 else ""): Flow(
+                source, target, rate * per_head * y[source]
+            )
             for source, row in zip(self.stages, self.generator, strict=True)
             for target, rate in zip(self.stages, row, strict=True)
             if rate > 0

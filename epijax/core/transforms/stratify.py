@@ -39,7 +39,10 @@ class Grouped(Transform):
         return self._by_group().flows(t, y)
 
     def _by_group(self) -> ByGroup:
-        return ByGroup(self.base, self.shape, layers(self)[-1].population)
+        sizes = layers(self)[-1].population
+        if np.shape(sizes) != self.shape:
+            raise InputError(f"population must give each group's size, shape {self.shape}; got {np.shape(sizes)}.")
+        return ByGroup(self.base, self.shape, sizes)
 
 
 class Stratified(Grouped):
