@@ -20,6 +20,7 @@ import numpy as np
 import epijax
 from epijax.core.arrays import float_type
 from epijax.core.errors import InputError
+from epijax.core.unknown import is_distribution
 
 FORMAT = 1
 
@@ -161,8 +162,9 @@ def _parts(node: Any) -> bytes | list[Any]:
         return [node.to_numpy(), *(getattr(node, labels, None) for labels in ("index", "columns"))]
     if dataclasses.is_dataclass(node):
         return [type(node), *(getattr(node, field.name, None) for field in dataclasses.fields(node))]
-    if hasattr(node, "tree_flatten"):  # a numpyro distribution, whose __dict__ also holds what it has cached
-        return [type(node), *node.tree_flatten()]
+    if is_distribution(node):  # it flattens in an order that differs by process, and caches values in __dict__
+        fields = sorted({*node.gather_pytree_data_fields(), *node.gather_pytree_aux_fields()})
+        return [type(node), {name: getattr(node, name, None) for name in fields}]
     return [type(node), getattr(node, "__name__", None), getattr(node, "__dict__", None)]
 
 
