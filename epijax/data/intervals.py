@@ -30,6 +30,22 @@ class Intervals:
     skipped: int = 0
     columns: tuple[str, ...] = ()
 
+    @property
+    def last_row(self) -> int:
+        """The last row that holds a value; the very last if none does."""
+        return len(self.values) - 1 - int(np.argmin(np.isnan(self.values).reshape(len(self.values), -1).all(1)[::-1]))
+
+    def place_of(self, moment: Any, name: str) -> float:
+        """A date, or a number where the series has no dates, as `ends` count it."""
+        try:
+            places, clock = _read_index(pd.Index([moment]), name)
+        except InputError:
+            clock = ""
+        if not clock or (clock == "date") != (self.clock == "date") or not np.isfinite(places[0]):
+            kind = "a date such as '2020-04-21'" if self.clock == "date" else "a number, as the data have no dates"
+            raise InputError(f"{name} must be {kind}; got {moment!r}.")
+        return float(places[0])
+
     def extended(self, until: float) -> "Intervals":
         """The same, with missing values in regular intervals that reach `until`."""
         count = max(0, int(np.ceil((until - self.ends[-1]) / self.regular - 1e-9)))

@@ -179,6 +179,16 @@ class Posterior:
         future = (times > self.horizon + 1e-9) & (times - seen.data.regular < self.horizon + days - 1e-9)
         return self._band(draws[:, future], self.study.timeline.index(times[future]), seen)
 
+    def nowcast(self, observation: str | None = None) -> pd.DataFrame:
+        """Each count as `reported` so far, beside the median and 95% interval of its final value.
+
+        Args:
+            observation: the name of a series with `truncation`; by default the first such.
+        """
+        from epijax.inference.nowcast import nowcast
+
+        return nowcast(self, observation)
+
     def predictive(self, observation: str | None = None, ahead: float = 0.0) -> tuple[Observation, Any, Any]:
         """A series extended at least `ahead`, the time at which each row ends, and (draw, row) new data."""
         names = [seen.name for seen in self.observations]

@@ -63,7 +63,8 @@ class Problem(eqx.Module):
         model, observations = self.sample_priors()
         times = self.times.values
         run = integrate(model, times, self.method, keep=None if every_flow else self.keep, stop=stop, batched=batched)
-        expected = (seen.expected(run, times, layout) for seen, layout in zip(observations, self.layouts, strict=True))
+        series = zip(observations, self.layouts, strict=True)
+        expected = (seen.expected(run, times, layout, model) for seen, layout in series)
         return Outcome(model, observations, run, tuple(expected))
 
     def log_likelihoods(self, outcome: Outcome, stop: Any) -> tuple[Any, ...]:
@@ -133,8 +134,9 @@ class Study:
     def problem(self, method: Method, *, padded: bool = True) -> Problem:
         """The study in the form that compiled code takes."""
         times = self.times if padded else Times(self.timeline.horizon, self.timeline.cell)
-        layouts = tuple(self.timeline.lay_out(seen.data, float(seen.start), times) for seen in self.observations)
-        bare = tuple(with_parameters(seen, {"data": None}) for seen in self.observations)
+        bare, layouts = zip(
+            *(one.on_grid(self.example, self.timeline, times) for one in self.observations), strict=True
+        )
         return Problem(with_jumps(self.model, find_jumps(self.example, times.until)), bare, layouts, times, method)
 
     @functools.cached_property

@@ -17,11 +17,34 @@ SMALLEST_MEAN = 1e-30
 """Expected values are floored here, so a compartment a rounding error below zero does no harm."""
 
 
+def check_positive(owner: Any, name: str, value: Any, *, most: float = np.inf, or_zero: bool = False) -> None:
+    """Refuse a field that is neither a prior nor finite numbers above 0 and up to `most`."""
+    if is_unknown(value) or is_traced(value):
+        return
+    numbers = np.asarray(value)
+    bounded = numbers.dtype.kind in "fiu" and np.all(np.isfinite(numbers) & (numbers <= most))
+    if bounded and np.all(numbers >= 0 if or_zero else numbers > 0):
+        return
+    rule = ("0 or more" if or_zero else "above 0") + (f" and at most {most:g}" if most < np.inf else "")
+    raise InputError(f"{type(owner).__name__}'s {name} must be {rule}, or a prior; got {value!r}.")
+
+
+def _by_group(value: Any, mean: Any) -> Any:
+    """A number, or one for each group, ready to broadcast against (row, group...) means."""
+    return along_first_axis(jnp.asarray(value)[None], mean)
+
+
+def _by_draw(value: Any, mean: np.ndarray) -> np.ndarray:
+    """The same for each draw, against (draw, row, group...) means."""
+    return along_first_axis(np.asarray(value)[:, None], mean)
+
+
 class Noise(eqx.Module):
     """A distribution about an expected value. Its fields are numbers or priors."""
 
     for_counts: ClassVar[bool] = False
     allows_zero: ClassVar[bool] = True
+    allows_negative: ClassVar[bool] = False
 
     @abc.abstractmethod
     def log_prob(self, values: Any, mean: Any) -> Any:
@@ -31,10 +54,9 @@ class Noise(eqx.Module):
     def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
         """Random values. `mean` and this object's fields all have the draw as their first axis."""
 
-    def __check_init__(self) -> None:
-        for name, value in vars(self).items():
-            if not is_unknown(value) and not is_traced(value) and not np.all(np.asarray(value) > 0):
-                raise InputError(f"{type(self).__name__}'s {name} must be above 0, or a prior; got {value!r}.")
+    def unreported(self, rng: np.random.Generator, values: Any, so_far: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        """Random amounts yet to come, given `values` where `so_far` was expected, and `rest` is expected later."""
+        raise InputError(f"A nowcast needs Poisson or NegativeBinomial noise; got {type(self).__name__}.")
 
 
 def _stirling_tail(x: Any) -> Any:
@@ -73,6 +95,9 @@ class Poisson(Noise):
     def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
         return _poisson(rng, mean)
 
+    def unreported(self, rng: np.random.Generator, values: Any, so_far: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        return _poisson(rng, rest)
+
 
 class NegativeBinomial(Noise):
     """Counts with variance `m + overdispersion * m**2` about their mean `m`.
@@ -83,15 +108,23 @@ class NegativeBinomial(Noise):
     overdispersion: Parameter = eqx.field(default_factory=lambda: dist.Gamma(0.5, 2.0))
     for_counts: ClassVar[bool] = True
 
+    def __check_init__(self) -> None:
+        check_positive(self, "overdispersion", self.overdispersion)
+
     def log_prob(self, values: Any, mean: Any) -> Any:
-        spread = along_first_axis(jnp.asarray(self.overdispersion)[None], mean)
+        spread = _by_group(self.overdispersion, mean)
         size, odds = 1 / spread, spread * mean
         ways = log_rising_factorial(size, values) - log_rising_factorial(1.0, values)
         return ways + values * jnp.log(odds) - (size + values) * jnp.log1p(odds)
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-        spread = along_first_axis(np.asarray(self.overdispersion)[:, None], mean)
+        spread = _by_draw(self.overdispersion, mean)
         return _poisson(rng, rng.gamma(1 / spread, spread, mean.shape) * mean)
+
+    def unreported(self, rng: np.random.Generator, values: Any, so_far: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        # Early and late reports share their row's gamma factor, so the early ones say something of it.
+        size = 1 / _by_draw(self.overdispersion, rest)
+        return _poisson(rng, rng.gamma(size + values, 1 / (size + so_far)) * rest)
 
 
 class LogNormal(Noise):
@@ -100,9 +133,102 @@ class LogNormal(Noise):
     sigma: Parameter = eqx.field(default_factory=lambda: dist.HalfNormal(0.5))
     allows_zero: ClassVar[bool] = False
 
+    def __check_init__(self) -> None:
+        check_positive(self, "sigma", self.sigma)
+
     def log_prob(self, values: Any, mean: Any) -> Any:
-        sigma = along_first_axis(jnp.asarray(self.sigma)[None], mean)
+        sigma = _by_group(self.sigma, mean)
         return -0.5 * (jnp.log(values / mean) / sigma) ** 2 - jnp.log(values * sigma * np.sqrt(2 * np.pi))
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-        return mean * np.exp(along_first_axis(np.asarray(self.sigma)[:, None], mean) * rng.normal(size=mean.shape))
+        return mean * np.exp(_by_draw(self.sigma, mean) * rng.normal(size=mean.shape))
+
+
+class _Additive(Noise):
+    """Noise added to the mean, with a scale of `sigma * (mean + 1) ** power`."""
+
+    sigma: Parameter
+    power: Parameter = eqx.field(default=0.0, kw_only=True)
+    allows_negative: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_positive(self, "sigma", self.sigma)
+        check_positive(self, "power", self.power, or_zero=True)
+
+    def log_prob(self, values: Any, mean: Any) -> Any:
+        log_scale = jnp.log(_by_group(self.sigma, mean)) + _by_group(self.power, mean) * jnp.log1p(mean)
+        return self._log_density((values - mean) * jnp.exp(-log_scale)) - log_scale
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        return mean + _by_draw(self.sigma, mean) * (mean + 1) ** _by_draw(self.power, mean) * self._scores(rng, mean)
+
+    @abc.abstractmethod
+    def _log_density(self, scores: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def _scores(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray: ...
+
+
+class Normal(_Additive):
+    """Normal errors with standard deviation `sigma * (m + 1) ** power` about the mean `m`.
+
+    `power` is 0 by default; 0.5 makes the errors grow as those of counts do. Values may be negative.
+    """
+
+    def _log_density(self, scores: Any) -> Any:
+        return -0.5 * (scores**2 + np.log(2 * np.pi))
+
+    def _scores(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        return rng.normal(size=mean.shape)
+
+
+class StudentT(_Additive):
+    """Errors scaled as `Normal`'s are, but with `df` degrees of freedom, so that outliers count for little."""
+
+    df: Parameter = eqx.field(default=4.0, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_positive(self, "df", self.df)
+
+    def _log_density(self, scores: Any) -> Any:
+        df = _by_group(self.df, scores)
+        constant = log_rising_factorial(df / 2, 0.5) - 0.5 * jnp.log(np.pi * df)
+        return constant - (df + 1) / 2 * jnp.log1p(scores**2 / df)
+
+    def _scores(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        return rng.standard_t(_by_draw(self.df, mean), mean.shape)
+
+
+class Binomial(Noise):
+    """Positives among people picked at random from the living, as in a serosurvey.
+
+    Args:
+        tested: how many were tested: one number, or one for each value. A forecast repeats the last.
+        sensitivity: the chance that someone in the source tests positive, or a prior on it.
+        specificity: the chance that anyone else tests negative, or a prior on it.
+    """
+
+    tested: Any = eqx.field(repr=False)
+    sensitivity: Parameter = eqx.field(default=1.0, kw_only=True)
+    specificity: Parameter = eqx.field(default=1.0, kw_only=True)
+    for_counts: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_positive(self, "sensitivity", self.sensitivity, most=1)
+        check_positive(self, "specificity", self.specificity, most=1)
+
+    def positives(self, share: Any) -> Any:
+        """The positives expected in each row when this share of people truly are."""
+        found, cleared = _by_group(self.sensitivity, share), _by_group(self.specificity, share)
+        return self.tested * (found * share + (1 - cleared) * (1 - share))
+
+    def log_prob(self, values: Any, mean: Any) -> Any:
+        chance = jnp.minimum(mean / self.tested, 1 - jnp.finfo(mean.dtype).eps)
+        negatives = self.tested - values
+        ways = log_rising_factorial(negatives + 1, values) - log_rising_factorial(1.0, values)
+        return ways + values * jnp.log(chance) + negatives * jnp.log1p(-chance)
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        tested = np.asarray(self.tested)[:, : mean.shape[1]]
+        positives = rng.binomial(tested.astype(np.int64), np.clip(np.nan_to_num(mean / tested), 0.0, 1.0))
+        return np.where(np.isnan(mean), np.nan, positives)

@@ -2,6 +2,7 @@
 
 import abc
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,17 +12,23 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from epijax.core.arrays import along_first_axis
+from epijax.core.arrays import along_first_axis, as_floats, namespace
 from epijax.core.checks import positive_number
-from epijax.core.errors import EpijaxWarning, InputError, unknown_name
+from epijax.core.errors import EpijaxWarning, InputError
 from epijax.core.model import Model, Parameter
+from epijax.core.parameters import unknowns, with_parameters
 from epijax.core.schedules import is_schedule
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
+from epijax.core.transforms.parts import resolve
 from epijax.core.unknown import Unknown, is_unknown
 from epijax.data.intervals import as_intervals
-from epijax.observe.noise import SMALLEST_MEAN, NegativeBinomial, Noise
-from epijax.observe.timeline import Layout
+from epijax.observe.columns import as_sums, members_of
+from epijax.observe.delays import Delay, delayed
+from epijax.observe.noise import SMALLEST_MEAN, Binomial, NegativeBinomial, Noise, check_positive
+from epijax.observe.surveys import as_survey
+from epijax.observe.timeline import Layout, Timeline
+from epijax.solve.grid import Times, inside
 
 
 class WeekdayEffect(Unknown):
@@ -34,6 +41,13 @@ class WeekdayEffect(Unknown):
         return numpyro.deterministic(name, 7 * jax.nn.softmax(logits))
 
 
+def _by_column(by_group: Any, layout: Layout) -> Any:
+    """Values for the model's groups, added up into the data's columns."""
+    if layout.members is None:
+        return by_group.sum(axis=tuple(range(layout.values.ndim, by_group.ndim)))
+    return by_group.reshape(len(by_group), -1) @ layout.members.T
+
+
 class Observation(eqx.Module):
     """The part that `Incidence` and `Prevalence` share."""
 
@@ -44,6 +58,11 @@ class Observation(eqx.Module):
     noise: Noise
     ascertainment: Parameter
     weekday: Any
+    delay: Delay | None
+    truncation: Delay | None
+    waited: Any = eqx.field(repr=False)
+    """The time from the end of the last value to the date as of which the data were taken."""
+    groups: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -53,6 +72,10 @@ class Observation(eqx.Module):
         noise: Noise | None = None,
         ascertainment: Parameter = 1.0,
         weekday: Any = False,
+        delay: Delay | None = None,
+        truncation: Delay | None = None,
+        as_of: Any = None,
+        groups: Mapping[Any, Sequence[Any]] | None = None,
         every: float | None = None,
         start: float = 0.0,
         name: str | None = None,
@@ -64,60 +87,133 @@ class Observation(eqx.Module):
         self.data = as_intervals(data, self.name, None if every is None else positive_number("every", every))
         self.start = start and positive_number("start", start)
         self.noise = NegativeBinomial() if noise is None else noise
+        if isinstance(noise, Binomial):
+            on_one_day = isinstance(self, Prevalence) and every is None
+            self.data, tested = as_survey(self.data, noise.tested, self.name, on_one_day=on_one_day)
+            self.noise = with_parameters(noise, {"tested": tested})
         self.ascertainment = ascertainment
-        self.weekday = WeekdayEffect() if weekday is True else None if weekday is False else weekday
+        self.weekday = (WeekdayEffect() if weekday else None) if isinstance(weekday, bool | np.bool_) else weekday
+        self.delay, self.truncation = delay, truncation
+        self.waited = self._wait_until(as_of)
+        self.groups = as_sums(groups, self.data.columns)
         self._check_settings()
         self._check_data()
+
+    def _wait_until(self, as_of: Any) -> float | None:
+        if self.truncation is None:
+            if as_of is not None:
+                raise InputError(f"as_of needs truncation=, the delay with which counts are filled in; got {as_of!r}.")
+            return None
+        data = self.data
+        shift = self.start if data.clock == "model" else 0.0
+        taken = data.ends[-1] if as_of is None else data.place_of(as_of, "as_of") - shift
+        if taken < data.ends[data.last_row] - 1e-9:
+            raise InputError(f"as_of must not be before the last value, {data.label(data.last_row)}; got {as_of!r}.")
+        return max(0.0, float(taken - data.ends[data.last_row]))
 
     def _check_settings(self) -> None:
         if not isinstance(self.noise, Noise):
             raise InputError(f"noise must be such as ej.Poisson() or ej.NegativeBinomial(); got {self.noise!r}.")
-        known = not (is_unknown(self.ascertainment) or callable(self.ascertainment))
-        if known and not np.all((np.asarray(self.ascertainment) > 0) & np.isfinite(self.ascertainment)):
-            raise InputError(f"ascertainment must be above 0; got {self.ascertainment!r}.")
-        given = self.weekday is not None and not is_unknown(self.weekday)
-        if given and (np.shape(self.weekday) != (7,) or not np.all(np.asarray(self.weekday) >= 0)):
-            raise InputError(f"weekday must be True, or seven factors from Monday on; got {self.weekday!r}.")
+        for name, delay in {"delay": self.delay, "truncation": self.truncation}.items():
+            if not isinstance(delay, Delay | None):
+                raise InputError(
+                    f"{name} must be such as ej.GammaDelay(mean=5, sd=3) or ej.DiscreteDelay(weights, first_lag=0); "
+                    f"got {delay!r}."
+                )
+        if self.truncation is not None and (isinstance(self, Prevalence) or isinstance(self.noise, Binomial)):
+            raise InputError("truncation is for counts of events: an Incidence whose noise is not Binomial.")
+        if not callable(self.ascertainment):
+            check_positive(self, "ascertainment", self.ascertainment)
+        if self.weekday is not None and not is_unknown(self.weekday):
+            if np.shape(self.weekday) != (7,):
+                raise InputError(f"weekday must be True, or seven factors from Monday on; got {self.weekday!r}.")
+            check_positive(self, "weekday", self.weekday, or_zero=True)
 
     def _check_data(self) -> None:
-        values = self.data.values
+        values, noise = self.data.values, self.noise
         if np.isnan(values).all():
             raise InputError(f"The data for {self.name!r} must hold at least one value; all {values.size} are missing.")
-        rule = "not negative" if self.noise.allows_zero else f"above 0 for {type(self.noise).__name__} noise"
-        bad = np.isinf(values) | (values < 0 if self.noise.allows_zero else values <= 0)
+        rule, bad = "", np.isinf(values)
+        if not noise.allows_negative:
+            rule = " and not negative" if noise.allows_zero else f" and above 0 for {type(noise).__name__} noise"
+            bad |= values < 0 if noise.allows_zero else values <= 0
         for place in np.argwhere(bad)[:1]:
             raise InputError(
-                f"The data for {self.name!r} must be finite and {rule}; got {values[tuple(place)]:g} "
+                f"The data for {self.name!r} must be finite{rule}; got {values[tuple(place)]:g} "
                 f"{self.data.label(place[0])}. Use NaN for a missing value."
             )
-        if self.noise.for_counts and np.nanmax(np.abs(values - np.round(values))) > 1e-6:
+        if noise.for_counts and np.nanmax(np.abs(values - np.round(values))) > 1e-6:
             message = (
-                f"The data for {self.name!r} are not whole numbers, but {type(self.noise).__name__} noise is for "
+                f"The data for {self.name!r} are not whole numbers, but {type(noise).__name__} noise is for "
                 "counts. If they are rates or averages, the uncertainty will be wrong."
             )
             warnings.warn(message, EpijaxWarning, stacklevel=4)
 
     def check_against(self, model: Model) -> None:
         """Refuse an observation of something that the model lacks."""
-        groups, shape = self.data.values.shape[1:], self._shape_in(model)
-        if groups not in ((), shape):
+        shape = self._shape_in(model)
+        self._members(model)
+        if is_schedule(self.ascertainment) and not unknowns(self.ascertainment):
+            self.ascertainment.check("ascertainment")
+            if (lowest := self.ascertainment.lowest()) is not None:
+                check_positive(self, "ascertainment", lowest, or_zero=True)
+        given = () if is_unknown(self.ascertainment) or callable(self.ascertainment) else np.shape(self.ascertainment)
+        if given != shape[: len(given)]:
             raise InputError(
-                f"The data for {self.name!r} must be one series, or have a column for each group; "
-                f"got shape {self.data.values.shape} for groups of shape {shape}."
+                f"ascertainment must be one number, one for each group of shape {shape}, or a schedule such as "
+                f"ej.Steps; got shape {given}."
             )
 
-    def expected(self, run: Trajectory, times: np.ndarray, layout: Layout) -> Any:
-        """The expected value of each row, for an observation whose priors have been given values."""
+    def _members(self, model: Model) -> np.ndarray | None:
+        shape = self._shape_in(model)
+        return members_of(self.data, dict(self.groups), model.axes if shape == model.shape else {}, shape, self.name)
+
+    def on_grid(self, model: Model, timeline: Timeline, times: Times) -> tuple["Observation", Layout]:
+        """This observation without its data, and the data as arrays, with all that is known worked out."""
+        layout = timeline.lay_out(self.data, float(self.start), times)._replace(members=self._members(model))
+        cells = len(layout.row_of_cell)
+        if self.delay is not None and not unknowns(self.delay):
+            layout = layout._replace(lags=jax.tree.map(as_floats, self.delay.on_grid(cells, timeline.cell)))
+        if self.truncation is not None and not unknowns(self.truncation):
+            layout = layout._replace(reported=as_floats(self._reported(self.truncation, layout, timeline.cell)))
+        changes: dict[str, Any] = {"data": None}
+        if isinstance(self.noise, Binomial):
+            rows = np.minimum(np.arange(len(layout.values)), len(self.noise.tested) - 1)
+            changes["noise.tested"] = self.noise.tested[rows]
+        return with_parameters(self, changes), layout
+
+    def _reported(self, truncation: Delay, layout: Layout, cell: float) -> Any:
+        age = layout.last_seen + self.waited / cell - np.arange(len(layout.row_of_cell))
+        return 1 - truncation.later_than(namespace(age).maximum(age, 0.0), cell)
+
+    def expected(self, run: Trajectory, times: np.ndarray, layout: Layout, model: Model) -> Any:
+        """The expected value of each row, for an observation whose priors have been given values.
+
+        Truncation lowers only the values that were observed, so a forecast is of final counts.
+        """
+        cell = float(times[1] - times[0])
         by_cell = self._by_cell(run)
         if is_schedule(self.ascertainment):
-            seen = self.ascertainment.tabulate((times[:-1] + times[1:]) / 2)
+            seen = self.ascertainment.tabulate(self._moments(times))
         else:
             seen = jnp.asarray(self.ascertainment)[None]
+        if seen.ndim == 1:  # adding groups up first leaves less to delay
+            by_cell = _by_column(by_cell, layout)
+        if self.delay is not None:
+            by_cell = delayed(by_cell, layout.lags or self.delay.on_grid(len(by_cell), cell), layout.last_seen)
         by_cell *= along_first_axis(seen, by_cell)
+        if seen.ndim > 1:
+            by_cell = _by_column(by_cell, layout)
         if self.weekday is not None:
             by_cell *= along_first_axis(jnp.asarray(self.weekday)[layout.weekday_of_cell], by_cell)
-        by_cell = by_cell.sum(axis=tuple(range(layout.values.ndim, by_cell.ndim)))
-        return self._by_row(by_cell, layout)
+        rows = self._by_row(by_cell, layout)
+        if self.truncation is not None:
+            reported = self._reported(self.truncation, layout, cell) if layout.reported is None else layout.reported
+            return jnp.where(layout.observed, self._by_row(by_cell * along_first_axis(reported, by_cell), layout), rows)
+        if isinstance(self.noise, Binomial):
+            living = _by_column(model.state(run.states).total[1:], layout)[layout.last_cell]
+            return self.noise.positives(rows / jnp.maximum(living, np.sqrt(SMALLEST_MEAN)))
+        return rows
 
     def log_likelihood(self, expected: Any, layout: Layout, stop: Any) -> Any:
         """The log likelihood of each row; 0 for those that are missing or end after `stop`."""
@@ -127,6 +223,10 @@ class Observation(eqx.Module):
 
     @abc.abstractmethod
     def _shape_in(self, model: Model) -> tuple[int, ...]: ...
+
+    @abc.abstractmethod
+    def _moments(self, times: np.ndarray) -> np.ndarray:
+        """The time in each cell at which a schedule is read."""
 
     @abc.abstractmethod
     def _by_cell(self, run: Trajectory) -> Any: ...
@@ -141,10 +241,17 @@ class Incidence(Observation):
     Args:
         source: the flow's name.
         data: a Series whose dates (or numbers) are the last day of each interval, or a plain array. NaN is
-            missing. One series is compared with the sum over groups; a DataFrame, group by group.
+            missing. One series is compared with the sum over groups; a DataFrame, group by group,
+            matched by label.
         noise: `NegativeBinomial()` by default.
-        ascertainment: the share that is reported: a number, a prior or a schedule.
+        ascertainment: the share that is reported: a number, a prior, a schedule or a process. It applies
+            on the date of the count, after any delay.
         weekday: True to estimate a factor for each day of the week, or seven factors from Monday on.
+        delay: the time from the flow to the date under which it is counted, such as `GammaDelay(mean=5, sd=3)`.
+        truncation: the time from that date until the count shows it, for data whose last rows are still being
+            filled in. `Posterior.nowcast` then estimates their final values.
+        as_of: the last day whose reports the data hold; by default that of the last row. It needs `truncation`.
+        groups: for a column that spans several of the model's groups, their labels: `{"0-19": ["0-9", "10-19"]}`.
         every: the length of each interval, where the index does not tell it. 1 for a plain array.
         start: the model time at which the first interval begins, to start the model before the data.
         name: the prefix of this observation's parameters in a result; by default `source`.
@@ -161,9 +268,10 @@ class Incidence(Observation):
 
     def _shape_in(self, model: Model) -> tuple[int, ...]:
         flows = structure_of(model).flows
-        if self.source not in flows:
-            raise unknown_name("flow", self.source, flows, where="Incidence")
-        return flows[self.source].shape
+        return np.broadcast_shapes(*(flows[part].shape for part in resolve(self.source, flows, "flow", "Incidence")))
+
+    def _moments(self, times: np.ndarray) -> np.ndarray:
+        return (times[:-1] + times[1:]) / 2
 
     def _by_cell(self, run: Trajectory) -> Any:
         return run.flow(self.source)
@@ -175,13 +283,16 @@ class Incidence(Observation):
 class Prevalence(Observation):
     """The size of a compartment at the end of each interval, such as patients in bed.
 
-    It takes the arguments of `Incidence`, with a compartment's name as `source`.
+    It takes the arguments of `Incidence`, with a compartment's name as `source`, and no `truncation`.
+    With `Binomial` noise it is a survey, and each row covers only its own day.
     """
 
     def _shape_in(self, model: Model) -> tuple[int, ...]:
-        if self.source not in model.compartments:
-            raise unknown_name("compartment", self.source, model.compartments, where="Prevalence")
+        resolve(self.source, model.compartments, "compartment", "Prevalence")
         return model.shape
+
+    def _moments(self, times: np.ndarray) -> np.ndarray:
+        return times[:-1] + np.diff(times) * inside(np.float64(1.0))
 
     def _by_cell(self, run: Trajectory) -> Any:
         return run[self.source][1:]

@@ -29,6 +29,10 @@ class Layout(NamedTuple):
         last_cell: the cell with which each row ends.
         row_of_cell: the row that covers each cell; past the last row where none does.
         weekday_of_cell: Monday is 0. Without dates, the first day is.
+        last_seen: the cell with which the last value that is not missing ends.
+        members: for each column of the data, 1 for the model's groups that it counts; None if they match.
+        lags: the delay on this grid, if it is known.
+        reported: the share of each cell's count that has been reported, if the truncation is known.
     """
 
     values: Any
@@ -37,6 +41,10 @@ class Layout(NamedTuple):
     last_cell: Any
     row_of_cell: Any
     weekday_of_cell: Any
+    last_seen: Any
+    members: Any = None
+    lags: Any = None
+    reported: Any = None
 
 
 class Timeline(NamedTuple):
@@ -99,7 +107,9 @@ class Timeline(NamedTuple):
         values = pad(series.values, np.nan)
         observed = ~np.isnan(values)
         filled = as_floats(np.where(observed, values, 1.0))
-        return Layout(filled, observed, as_floats(pad(ends, np.inf)), pad(last - 1, 0), row_of_cell, weekdays)
+        last_seen = np.asarray(last[series.last_row] - 1)
+        ends = as_floats(pad(ends, np.inf))
+        return Layout(filled, observed, ends, pad(last - 1, 0), row_of_cell, weekdays, last_seen)
 
 
 def _common_cell(edges: np.ndarray, horizon: float) -> float:

@@ -1,0 +1,46 @@
+"""Positives and the numbers tested, row by row."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epijax.core.arrays import along_first_axis
+from epijax.core.errors import InputError
+from epijax.data.intervals import Intervals, as_intervals
+
+
+def as_survey(positives: Intervals, tested: Any, name: str, *, on_one_day: bool) -> tuple[Intervals, np.ndarray]:
+    """The positives, missing where nobody was tested, and a number tested above 0 for each of them."""
+    numbers = _aligned(positives, tested, name)
+    values = positives.values
+    possible = np.isfinite(numbers) & (values <= numbers) & (numbers == np.round(numbers))
+    for place in np.argwhere(~np.isnan(values) & ~possible)[:1]:
+        raise InputError(
+            f"The number tested for {name!r} must be whole, and no less than the positives; got "
+            f"{values[tuple(place)]:g} of {numbers[tuple(place)]:g} {positives.label(place[0])}."
+        )
+    positives = dataclasses.replace(positives, values=np.where(numbers > 0, values, np.nan))
+    if on_one_day and positives.clock != "model":
+        # Otherwise the months between two rounds would be taken as the first one's length, and move t = 0.
+        length = min(1.0, float(positives.lengths.min()))
+        positives = dataclasses.replace(positives, lengths=np.full(len(values), length), regular=length, skipped=0)
+    usable = np.where(np.isfinite(numbers) & (numbers >= 1), numbers, np.nan).reshape(len(values), -1)
+    return positives, pd.DataFrame(usable).ffill().bfill().fillna(1.0).to_numpy().reshape(values.shape)
+
+
+def _aligned(positives: Intervals, tested: Any, name: str) -> np.ndarray:
+    shape = positives.values.shape
+    given = as_intervals(tested if np.ndim(tested) else np.full(shape, tested), f"{name}.tested")
+    numbers = given.values
+    same_rows = given.clock == "model" or np.array_equal(given.ends, positives.ends)
+    same_columns = not (given.columns and positives.columns) or sorted(given.columns) == sorted(positives.columns)
+    if not same_rows or not same_columns or numbers.shape != shape[: numbers.ndim]:
+        raise InputError(
+            f"tested must be one number, or have the rows and columns of the data for {name!r}, of shape {shape}; "
+            f"got {tested!r}."
+        )
+    if given.columns and positives.columns:
+        numbers = numbers[:, [given.columns.index(column) for column in positives.columns]]
+    return np.broadcast_to(along_first_axis(numbers, positives.values), shape)
