@@ -1,71 +1,130 @@
-"""Solving a chunk of runs at once, each to the tolerance.
+"""Solving many runs, each to the tolerance.
 
-Most rows pass on the coarsest grid. The rest are solved again, apart, so a hard row neither slows the
-others nor changes their results.
+Runs are vectorised in *blocks*, and a compiled call takes one *piece* of 16 blocks. Neither depends on how
+many runs there are or how they are shared out, so a run's result never does. Most rows pass on the coarsest
+grid. The rest are solved again, apart, so a hard row neither slows the others nor changes their results.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epijax.core.kernels import TRACING
 from epijax.core.model import Model
 from epijax.core.structure import structure_of
-from epijax.core.trajectory import Trajectory
+from epijax.core.trajectory import Status, Trajectory
 from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, judged, tolerance
-from epijax.solve.fixed import solve_fixed, solve_refined
+from epijax.solve.devices import compiled
+from epijax.solve.fixed import solve_fixed, solve_refined, split_keep
 from epijax.solve.grid import Times, breaks_of
+from epijax.solve.signs import could_go_negative
 from epijax.solve.simulate import solve_to_tolerance
 
-# Runs are vectorised in blocks that stay in the CPU's first-level cache; wide vectors gain a fifth.
-_CPU_BLOCK = 64
-_GPU_BLOCK = 16384
-_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_BLOCK = 64  # stays in the first-level cache
+_GPU_BLOCK = 4096
+_BLOCKS_IN_A_PIECE = 16
 _MOST_REFINEMENT = 32
 
 
+class Solved(NamedTuple):
+    """What is read from each run, with the row as every array's first axis."""
+
+    values: Any
+    error: Any
+    status: Any
+
+
+def series_of(run: Trajectory) -> Any:
+    """The default reading of a run: all that was kept."""
+    return {"states": run.states, "flows": run.flows}
+
+
 class Batch(eqx.Module):
-    """What the runs of a batch share. `build(template, row)` gives one run's normalised model."""
+    """What the runs of a batch share.
+
+    Attributes:
+        build: `build(template, row)` gives one run's normalised model.
+        read: what to take from each run, on the device.
+        solver: `solver(model, row, times, keep)` gives a judged run, for models that are not solved as ODEs.
+    """
 
     template: Any
     build: Callable[[Any, Any], Model] = eqx.field(static=True)
     times: Times = eqx.field(static=True)
     keep: tuple[str, ...] | None = eqx.field(static=True)
     block: int = eqx.field(static=True)
+    read: Callable[[Trajectory], Any] = eqx.field(static=True, default=series_of)
+    solver: Any = None
 
-    def map(self, solve: Callable[[Model], Trajectory], rows: Any) -> Trajectory:
-        """`solve` for each row. The number of rows is a multiple of `block`."""
-        return jax.lax.map(lambda row: solve(self.build(self.template, row)), rows, batch_size=self.block)
+    @property
+    def piece(self) -> int:
+        """The rows in one compiled call."""
+        return self.block * _BLOCKS_IN_A_PIECE
+
+    def watched(self, model: Model) -> tuple[str, ...] | None:
+        """What is kept, and what must be checked besides."""
+        return None if self.keep is None else (*self.keep, *could_go_negative(model))
+
+    def finish(self, model: Model, run: Trajectory) -> Solved:
+        """Read a judged run. One that failed reads as NaN."""
+        states, flows = split_keep(model, self.keep)
+        kept = dataclasses.replace(
+            run, states={name: run.states[name] for name in states}, flows={name: run.flows[name] for name in flows}
+        )
+        values = jax.tree.map(lambda values: jnp.where(run.ok, values, jnp.nan), self.read(kept))
+        return Solved(values, run.error, run.status)
 
 
 def block_size(model: Model) -> int:
-    """How many runs of this model to vectorise together."""
+    """How many runs of this model to vectorise together: a power of two, so that every lane computes alike."""
     widest = _CPU_BLOCK if jax.default_backend() == "cpu" else _GPU_BLOCK
-    return max(1, widest // math.prod(model.shape))
+    return 1 << max(0, (widest // math.prod(model.shape)).bit_length() - 1)
 
 
-def first_pass(batch: Batch, rows: Any) -> Trajectory:
-    """Every row on the coarsest grid, with its error and status. Pure, so it can be traced."""
-    times = batch.times.values
+def first_pass(batch: Batch, rows: Any, count: Any) -> Solved:
+    """The first `count` rows of a piece, on the coarsest grid. Pure, so it can be traced."""
 
-    def solve(model: Model) -> Trajectory:
-        on_grid = functools.partial(solve_fixed, model, keep=batch.keep, batched=True)
-        if structure_of(model).rough:  # two runs that agree prove nothing here: leave it to refinement
-            return judged(on_grid(times, 1), np.inf)
-        if batch.times.substeps() > 1 or len(breaks_of(model)) or len(times) < 8:
-            half = -(-batch.times.substeps() // 2)
-            run = on_grid(times, 2 * half)
-            return judged(run, discrepancy(run, on_grid(times, half)) / SMOOTH_GAIN)
-        run = on_grid(times, 1)
-        return judged(run, discrepancy(_every_other(run), on_grid(times[::2], 1)) / SMOOTH_GAIN)
+    def solve(row: Any) -> Solved:
+        model = batch.build(batch.template, row)
+        if batch.solver is not None:
+            return batch.finish(model, batch.solver(model, row, batch.times, batch.keep))
+        return batch.finish(model, _on_coarsest_grid(model, batch.times, batch.watched(model)))
 
-    return batch.map(solve, rows)
+    # Traced once, for its shapes and for the loop. A block of one is not mapped, so its loops end on their own.
+    solve_block = jax.jit(jax.vmap(solve) if batch.block > 1 else functools.partial(jax.lax.map, solve), inline=True)
+
+    def block_of(first: Any) -> Any:
+        return jax.tree.map(lambda column: jax.lax.dynamic_slice_in_dim(column, first, batch.block), rows)
+
+    def add_block(index: Any, solved: Solved) -> Solved:
+        write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * batch.block, axis=0)
+        return jax.tree.map(write, solved, solve_block(block_of(index * batch.block)))
+
+    outline = solve_block.eval_shape(block_of(0))
+    empty = jax.tree.map(lambda spec: jnp.zeros((batch.piece, *spec.shape[1:]), spec.dtype), outline)
+    return jax.lax.fori_loop(0, (count + batch.block - 1) // batch.block, add_block, empty)
+
+
+def _on_coarsest_grid(model: Model, times: Times, keep: tuple[str, ...] | None) -> Trajectory:
+    on_grid = functools.partial(solve_fixed, model, keep=keep, batched=True)
+    if structure_of(model).rough:  # two runs that agree prove nothing here: leave it to refinement
+        outline = eqx.filter_eval_shape(lambda: on_grid(times.values, 1))
+        shaped = eqx.filter(outline, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
+        return judged(jax.tree.map(lambda spec: jnp.zeros(spec.shape, spec.dtype), shaped), np.inf)
+    if times.substeps() > 1 or len(breaks_of(model)) or len(times.values) < 8:
+        half = -(-times.substeps() // 2)
+        run = on_grid(times.values, 2 * half)
+        return judged(run, discrepancy(run, on_grid(times.values, half)) / SMOOTH_GAIN)
+    run = on_grid(times.values, 1)
+    return judged(run, discrepancy(_every_other(run), on_grid(times.values[::2], 1)) / SMOOTH_GAIN)
 
 
 def _every_other(run: Trajectory) -> Trajectory:
@@ -74,28 +133,39 @@ def _every_other(run: Trajectory) -> Trajectory:
     return dataclasses.replace(run, states=states, flows=flows)
 
 
-_compiled_first_pass = eqx.filter_jit(first_pass, compiler_options=_COMPILER_OPTIONS)
+def finer_pass(batch: Batch, rows: Any, refinement: Any) -> Solved:
+    """One block, on a grid `refinement` times finer."""
 
-
-@eqx.filter_jit(compiler_options=_COMPILER_OPTIONS)
-def _finer_pass(batch: Batch, rows: Any, refinement: Any) -> Trajectory:
-    def solve(model: Model) -> Trajectory:
-        rough = structure_of(model).rough
+    def solve(row: Any) -> Solved:
+        model = batch.build(batch.template, row)
+        rough, times, keep = structure_of(model).rough, batch.times, batch.watched(model)
         runs = jax.lax.map(
-            lambda level: solve_refined(
-                model, batch.times.values, batch.times.substeps(), level, keep=batch.keep, batched=True
-            ),
+            lambda level: solve_refined(model, times.values, times.substeps(), level, keep=keep, batched=True),
             jnp.maximum(1, refinement // np.array([1, 2, 4] if rough else [1, 2])),
         )
         fine, coarse, coarsest = (jax.tree.map(lambda values, at=at: values[at], runs) for at in (0, 1, -1))
         gap = discrepancy(fine, coarse)
         if rough:
-            return judged(
-                fine, jnp.where(refinement < 4, np.inf, jnp.maximum(gap, discrepancy(coarse, coarsest) / 4))
-            )
-        return judged(fine, gap / SMOOTH_GAIN)
+            error = jnp.where(refinement < 4, np.inf, jnp.maximum(gap, discrepancy(coarse, coarsest) / 4))
+        else:
+            error = gap / SMOOTH_GAIN
+        return batch.finish(model, judged(fine, error))
 
-    return batch.map(solve, rows)
+    return jax.vmap(solve)(rows)
+
+
+def _build(batch: Batch, row: Any) -> Model:
+    return eqx.filter(batch.build(batch.template, row), eqx.is_array)
+
+
+def _finish(parts: tuple[Batch, Model, Trajectory]) -> Solved:
+    batch, model, run = parts
+    return batch.finish(model, run)
+
+
+def row_count(rows: Any) -> int:
+    """The length of every array in `rows`."""
+    return len(jax.tree.leaves(rows)[0])
 
 
 def take_rows(rows: Any, indices: Any) -> Any:
@@ -103,33 +173,92 @@ def take_rows(rows: Any, indices: Any) -> Any:
     return jax.tree.map(lambda column: column[indices], rows)
 
 
-def solve_first_pass(batch: Batch, rows: Any) -> Trajectory:
-    """`first_pass`, compiled, as NumPy arrays."""
-    return jax.tree.map(np.asarray, _compiled_first_pass(batch, rows))
+def write_rows(solved: Solved, where: Any, new: Solved) -> None:
+    """Copy `new` into these rows of NumPy arrays."""
+    for target, source in zip(jax.tree.leaves(solved), jax.tree.leaves(new), strict=True):
+        target[where] = source
 
 
-def mend(batch: Batch, rows: Any, runs: Trajectory) -> None:
-    """Solve again the rows that missed the tolerance, writing into `runs`. Hopeless rows become NaN."""
+def on_host(tree: Any, count: int) -> Any:
+    """The first `count` rows of every array, in NumPy."""
+    return jax.tree.map(lambda values: np.asarray(values)[:count], tree)
 
-    def missed() -> np.ndarray:
-        return np.flatnonzero(~(runs.error <= tolerance()))
 
-    refinement = 2
-    while len(indices := missed()) and refinement <= _MOST_REFINEMENT:
+def padded(rows: Any, size: int) -> Any:
+    """`rows`, with the last repeated to make `size` of them."""
+    count = row_count(rows)
+    return rows if count == size else take_rows(rows, np.minimum(np.arange(size), count - 1))
+
+
+def solve_pieces(batch: Batch, rows: Any) -> Iterator[tuple[int, int, Solved]]:
+    """The first row, the number of rows and the first pass of each piece, which is left on the device."""
+    solve = compiled(first_pass, batch)
+    for first in range(0, row_count(rows), batch.piece):
+        piece = take_rows(rows, slice(first, first + batch.piece))
+        count = row_count(piece)
+        yield first, count, solve(padded(piece, batch.piece), np.int32(count))
+
+
+def missed(batch: Batch, error: np.ndarray) -> np.ndarray:
+    """The rows that `solve_again` may yet bring within the tolerance."""
+    return np.flatnonzero(~(error <= tolerance()) & (batch.solver is None))
+
+
+def solve_again(batch: Batch, rows: Any) -> Solved:
+    """Rows that missed the tolerance: on finer grids, then one by one with an adaptive or implicit solver."""
+    solve, solved = compiled(finer_pass, batch), Table(row_count(rows))
+    indices, refinement = np.arange(row_count(rows)), 2
+    while len(indices) and refinement <= _MOST_REFINEMENT:
         for first in range(0, len(indices), batch.block):
             block = indices[first : first + batch.block]
-            finer = _finer_pass(batch, take_rows(rows, np.resize(block, batch.block)), np.asarray(refinement))
-            write_rows(runs, block, take_rows(jax.tree.map(np.asarray, finer), slice(len(block))))
-        refinement *= 2
-    for index in missed():
-        model = batch.build(batch.template, take_rows(rows, (index, ...)))
-        write_rows(runs, index, solve_to_tolerance(model, batch.times, batch.keep))
+            finer = solve(padded(take_rows(rows, block), batch.block), np.asarray(refinement))
+            solved.write(block, on_host(finer, len(block)))
+        indices, refinement = missed(batch, solved.rows.error), 2 * refinement
+    for index in indices:
+        model = build_one(batch, take_rows(rows, (index, ...)))
+        run = solve_to_tolerance(model, batch.times, batch.watched(model))
+        write_rows(solved.rows, index, compiled(_finish, (batch, model, run))())
+    return solved.rows
 
 
-def write_rows(runs: Trajectory, where: Any, new: Trajectory) -> None:
-    """Copy `new` into these rows of a batch of NumPy arrays."""
-    targets, sources = (
-        jax.tree.leaves((run.states, run.flows, run.error, run.status)) for run in (runs, new)
-    )
-    for target, source in zip(targets, sources, strict=True):
-        target[where] = source
+def build_one(batch: Batch, row: Any) -> Model:
+    """One row's model, with NumPy values."""
+    with TRACING:
+        outline = eqx.filter_eval_shape(batch.build, batch.template, row)
+    return eqx.combine(jax.tree.map(np.asarray, compiled(_build, batch)(row)), outline)
+
+
+class Table:
+    """Room for `count` solved rows, which takes its shapes from the first to be written. Threads may share it."""
+
+    rows: Solved
+
+    def __init__(self, count: int) -> None:
+        self._count, self._lock = count, threading.Lock()
+
+    def write(self, where: Any, new: Solved) -> None:
+        """Copy `new` into these rows."""
+        with self._lock:
+            if not hasattr(self, "rows"):
+                self.rows = jax.tree.map(lambda values: np.empty((self._count, *values.shape[1:]), values.dtype), new)
+        write_rows(self.rows, where, new)
+
+
+def solve_rows(batch: Batch, rows: Any, into: Table | None = None, offset: int = 0) -> Solved:
+    """Every row to the tolerance, in NumPy, written `into` a table from row `offset` on."""
+    table = into or Table(row_count(rows))
+    for first, count, solved in solve_pieces(batch, rows):
+        table.write(slice(offset + first, offset + first + count), on_host(solved, count))
+    solved = take_rows(table.rows, slice(offset, offset + row_count(rows)))
+    if len(hard := missed(batch, solved.error)):
+        write_rows(solved, hard, solve_again(batch, take_rows(rows, hard)))
+    return solved
+
+
+def describe_failures(status: np.ndarray, unit: str = "row") -> str:
+    """How many runs failed and why; empty if none did."""
+    failed = np.flatnonzero(status != Status.OK)
+    if not len(failed):
+        return ""
+    reason = Status(status[failed[0]]).name.lower().replace("_", " ")
+    return f"{len(failed):,} of {len(status):,} runs failed; the first is {unit} {failed[0]} ({reason})."

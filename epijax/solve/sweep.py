@@ -1,8 +1,9 @@
 """Many runs of one model, a row of parameter values each."""
 
 import dataclasses
-import warnings
+import os
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -10,18 +11,18 @@ import numpy as np
 
 from epijax.core.arrays import as_floats
 from epijax.core.checks import is_abstract, prepare, require_model
-from epijax.core.errors import EpijaxWarning, InputError, unknown_name
+from epijax.core.errors import InputError, unknown_name
 from epijax.core.model import Model
 from epijax.core.parameters import with_parameters
 from epijax.core.structure import structure_of
-from epijax.core.threads import map_on_cores
-from epijax.core.trajectory import Status, Trajectory
-from epijax.solve.batch import Batch, block_size, mend, solve_first_pass, take_rows, write_rows
+from epijax.core.trajectory import Trajectory
+from epijax.core.transforms.parts import parts_of
+from epijax.solve.batch import Batch, block_size, take_rows
+from epijax.solve.chunks import Sharing, as_runs, solve_all
+from epijax.solve.fixed import split_keep
 from epijax.solve.grid import Times
 from epijax.solve.jumps import find_jumps, with_jumps
 from epijax.solve.simulate import simulate
-
-_BLOCKS_IN_A_CHUNK = 16
 
 
 def sweep(
@@ -31,80 +32,83 @@ def sweep(
     *,
     every: float = 1.0,
     keep: Sequence[str] | None = None,
+    chunk: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
 ) -> Trajectory:
-    """Run a model once for each row of `values`, on every core, each run as accurate as `simulate`.
+    """Run a model once for each row of `values`, on every core and device, each run as accurate as `simulate`.
 
     Args:
         values: an array for each parameter to vary, all of one length; or a DataFrame.
         keep: the compartments and flows to return and to hold to the tolerance; by default all.
+        chunk: the runs in one task. It changes no result.
+        executor: a `concurrent.futures.Executor` or a Dask client to run the chunks on.
+        checkpoint: a folder that keeps finished chunks, so that the same call resumes. Other inputs are refused.
+        progress: show a bar, in a terminal or a notebook.
 
     Returns:
         A `Trajectory` with the row as each array's first axis. A run that failed is NaN and not `ok`.
     """
     times = Times.checked(until, every)
+    sharing = Sharing(chunk, executor, checkpoint, progress)
     require_model(model, "sweep")
     rows = _checked_rows(values)
     template = prepare(with_parameters(model, take_rows(rows, 0)), "sweep")
-    kept = _checked_keep(template, keep)
+    kept = checked_keep(template, keep)
     if is_abstract(template):
         runs = jax.vmap(lambda row: simulate(with_parameters(template, row), until, every=every))(rows)
-        states, flows = (
-            {k: v for k, v in part.items() if not kept or k in kept} for part in (runs.states, runs.flows)
-        )
+        kept_states, kept_flows = split_keep(template, kept)
+        states = {name: runs.states[name] for name in kept_states}
+        flows = {name: runs.flows[name] for name in kept_flows}
         return dataclasses.replace(runs, t=times.values, states=states, flows=flows)
     _check_extreme_rows(template, rows)
     template = with_jumps(template, find_jumps(template, times.until))
-    runs = solve_rows(Batch(template, with_parameters, times, kept, block_size(template)), rows)
-    _warn_of_failures(runs)
-    return runs
+    batch = Batch(template, with_parameters, times, kept, block_size(template))
+    return as_runs(solve_all(batch, rows, sharing), template, times.values)
 
 
-def solve_rows(batch: Batch, rows: Any) -> Trajectory:
-    """Every row, in chunks of one size so that the number of rows never recompiles."""
-    count, size = len(jax.tree.leaves(rows)[0]), batch.block * _BLOCKS_IN_A_CHUNK
+def grid(values: Mapping[str, Sequence[Any]]) -> dict[str, np.ndarray]:
+    """Every combination of these values, as rows for `sweep`. The last parameter changes fastest.
 
-    def solve_chunk(first: int) -> Trajectory:
-        chunk = solve_first_pass(
-            batch, take_rows(rows, np.minimum(np.arange(first, first + size), count - 1))
-        )
-        return take_rows(chunk, slice(count - first))
-
-    sample = solve_chunk(0)  # alone, so that it compiles once
-    runs = jax.tree.map(lambda values: np.empty((count, *values.shape[1:]), values.dtype), sample)
-    map_on_cores(
-        lambda first: write_rows(runs, slice(first, first + size), solve_chunk(first) if first else sample),
-        range(0, count, size),
-    )
-    mend(batch, rows, runs)
-    return dataclasses.replace(runs, t=batch.times.values)
+    `grid({"beta": [0.3, 0.5], "gamma": [0.1, 0.2, 0.3]})` has six rows, and a result reshapes to (2, 3).
+    """
+    levels = _as_columns(values)
+    for name, column in levels.items():
+        if not column.ndim or not len(column):
+            raise InputError(f"grid needs a list of values for {name}; got {values[name]!r}.")
+    picks = np.indices([len(column) for column in levels.values()]).reshape(len(levels), -1)
+    return {name: column[pick] for (name, column), pick in zip(levels.items(), picks, strict=True)}
 
 
-def _checked_rows(values: Any) -> dict[str, Any]:
+def _as_columns(values: Any) -> dict[str, Any]:
     if not hasattr(values, "keys") or not len(values.keys()):
-        raise InputError(
-            f"values must be a dict of arrays by parameter, such as {{'beta': betas}}; got {values!r}."
-        )
+        raise InputError(f"values must be a dict of arrays by parameter, such as {{'beta': betas}}; got {values!r}.")
     rows = {}
     for name, column in values.items():
         try:
             rows[name] = as_floats(column)
         except (TypeError, ValueError):
             raise InputError(f"The values of {name} must be an array of numbers; got {column!r}.") from None
-    lengths = {name: len(column) if column.ndim else "a scalar" for name, column in rows.items()}
-    if len(set(lengths.values())) > 1 or set(lengths.values()) & {0, "a scalar"}:
-        raise InputError(
-            f"sweep goes row by row, so values must be arrays of one length above 0; got {lengths}."
-        )
     return rows
 
 
-def _checked_keep(model: Model, keep: Sequence[str] | None) -> tuple[str, ...] | None:
+def _checked_rows(values: Any) -> dict[str, Any]:
+    rows = _as_columns(values)
+    lengths = {name: len(column) if column.ndim else "a scalar" for name, column in rows.items()}
+    if len(set(lengths.values())) > 1 or set(lengths.values()) & {0, "a scalar"}:
+        raise InputError(f"sweep goes row by row, so values must be arrays of one length above 0; got {lengths}.")
+    return rows
+
+
+def checked_keep(model: Model, keep: Sequence[str] | None) -> tuple[str, ...] | None:
+    """`keep` as a tuple, if the model has each of its names."""
     if keep is None:
         return None
     kept = (keep,) if isinstance(keep, str) else tuple(dict.fromkeys(keep))
     known = [*model.compartments, *structure_of(model).flows]
     for name in kept or [None]:
-        if name not in known:
+        if not isinstance(name, str) or not parts_of(name, known):
             raise unknown_name("compartment or flow", name, known, where="keep")
     return kept
 
@@ -121,14 +125,3 @@ def _check_extreme_rows(template: Model, rows: Mapping[str, np.ndarray]) -> None
             prepare(with_parameters(template, take_rows(rows, index)), "sweep")
         except InputError as error:
             raise InputError(f"Row {index}: {error}") from None
-
-
-def _warn_of_failures(runs: Trajectory) -> None:
-    failed = np.flatnonzero(~runs.ok)
-    if len(failed):
-        reason = Status(runs.status[failed[0]]).name.lower().replace("_", " ")
-        message = (
-            f"{len(failed):,} of {len(runs.status):,} runs failed; the first is row {failed[0]} ({reason}). "
-            "Select the others with runs.ok."
-        )
-        warnings.warn(message, EpijaxWarning, stacklevel=3)
