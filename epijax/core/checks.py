@@ -9,8 +9,9 @@ import numpy as np
 
 from epijax.core.arrays import is_traced
 from epijax.core.errors import InputError
+from epijax.core.families.base import Family
 from epijax.core.model import Model
-from epijax.core.parameters import named_nodes, normalise, outermost, unknowns, with_parameters
+from epijax.core.parameters import get_parameter, named_nodes, normalise, outermost, unknowns, with_parameters
 from epijax.core.schedules import is_schedule
 from epijax.core.structure import functions_in, structure_of
 
@@ -57,7 +58,15 @@ def check_values(model: Model, *, placeholders: Collection[str] = ()) -> None:
         _check_start(inner, sizes_known)
     structure_of(model)
     if not is_abstract(model):
+        if isinstance(model, Family):
+            _check_family(model, placeholders)
         _check_rates(model)
+
+
+def _check_family(model: Family, placeholders: Collection[str]) -> None:
+    blanks = {name: jax.tree.map(lambda leaf: leaf * np.nan, get_parameter(model, name)) for name in placeholders}
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        normalise(with_parameters(model, blanks)).check()
 
 
 def positive_number(name: str, value: Any) -> float:

@@ -12,6 +12,7 @@ from jax.extend import core as jax_core
 
 from epijax.core.arrays import float_type
 from epijax.core.errors import InputError, unknown_name
+from epijax.core.families.base import refuse_wrapped_family
 from epijax.core.flows import Flow, Infection
 from epijax.core.model import Model
 from epijax.core.schedules import Function, is_schedule
@@ -76,6 +77,7 @@ def _is_spec(leaf: Any) -> bool:
 def _trace_structure(treedef: Any, specs: tuple[Any, ...]) -> Structure:
     arrays, rest = eqx.partition(jax.tree.unflatten(treedef, specs), _is_spec)
     outline = eqx.combine(arrays, rest)
+    refuse_wrapped_family(outline)
     _check_names(outline)
     shape = outline.shape
     described: dict[str, FlowInfo] = {}

@@ -2,16 +2,19 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import diffrax
 import numpy as np
 
 from epijax.core.arrays import float_type
+from epijax.core.errors import InputError
+from epijax.core.families.base import Family, refuse_wrapped_family
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.solve.accuracy import tolerance
 from epijax.solve.adaptive import solve_adaptive
+from epijax.solve.families.dispatch import FINEST_SUBSTEPS, integrate_family, referee_family
 from epijax.solve.fixed import solve_fixed
 from epijax.solve.tsit5 import ORDER, UnrolledTsit5
 
@@ -25,7 +28,10 @@ def tight_tolerance() -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """How to integrate: `substeps` fixed steps in each interval, or an implicit adaptive solver."""
+    """How to integrate: `substeps` fixed steps in each interval, or an implicit adaptive solver.
+
+    A model family has no implicit solver, and takes its finest steps instead.
+    """
 
     substeps: int = 1
     stiff: bool = False
@@ -37,6 +43,13 @@ class Method:
         halvings = np.ceil(np.log2(2 * error / tolerance()) / ORDER) if error < 1 else 2
         substeps = self.substeps * 2 ** max(1, int(halvings))
         return Method(substeps) if substeps <= _MOST_SUBSTEPS else Method(stiff=True)
+
+
+def _is_family(model: Model, start: Mapping[str, Any] | None) -> TypeGuard[Family]:
+    refuse_wrapped_family(model)
+    if isinstance(model, Family) and start is not None:
+        raise InputError(f"{type(model).__name__} cannot start from compartments alone; it is solved from t = 0.")
+    return isinstance(model, Family)
 
 
 def integrate(
@@ -60,6 +73,8 @@ def integrate(
             function serve series of several lengths.
         batched: lay the state out for a large vmap.
     """
+    if _is_family(model, start):
+        return integrate_family(model, times, FINEST_SUBSTEPS if method.stiff else method.substeps, keep, stop)
     if method.stiff:
         return solve_adaptive(
             model, times, diffrax.Kvaerno5(), 100 * tight_tolerance(), keep=keep, start=start, stop=stop
@@ -80,6 +95,8 @@ def referee(
 
     It is not finite if the solver gave up, which for an explicit one means: try `stiff`.
     """
+    if _is_family(model, start):
+        return referee_family(model, times, stiff, keep, stop)
     solver = diffrax.Kvaerno5() if stiff else UnrolledTsit5()
     return solve_adaptive(
         model, times, solver, tight_tolerance(), keep=keep, start=start, stop=stop, differentiable=False

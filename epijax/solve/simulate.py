@@ -15,12 +15,14 @@ from equinox.internal import unvmap_any
 from epijax.core.arrays import is_traced
 from epijax.core.checks import is_abstract, positive_number, prepare
 from epijax.core.errors import EpijaxWarning, InputError, SolveError
+from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Status, Trajectory
 from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, judged, tolerance, void_if_unsolved
 from epijax.solve.adaptive import solve_adaptive, solve_stepped
 from epijax.solve.engine import tight_tolerance
+from epijax.solve.families.dispatch import simulate_family, solve_family
 from epijax.solve.fixed import MOST_DIFFERENTIABLE_REFINEMENT, solve_fixed, solve_refined
 from epijax.solve.grid import Times
 from epijax.solve.jumps import find_jumps, with_jumps
@@ -61,7 +63,11 @@ def simulate(
     adapts = isinstance(solver, diffrax.AbstractAdaptiveSolver) and (
         step is None or isinstance(solver, diffrax.AbstractImplicitSolver)
     )
-    if adapts:
+    if isinstance(model, Family):
+        if solver is not None:
+            raise InputError(f"solver= is for ODEs; {type(model).__name__} has a solver of its own.")
+        run = simulate_family(model, times, None if step is None else substeps, is_abstract(model))
+    elif adapts:
         run = _solve_adaptively(model, times, solver, None, is_abstract(model))
     elif step is not None or solver is not None:
         run = _solve_on_given_step(model, times, substeps, solver)
@@ -76,6 +82,8 @@ def simulate(
 
 def solve_to_tolerance(model: Model, times: Times, keep: Sequence[str] | None = None) -> Trajectory:
     """The default run of a prepared model with known values; NaN if every solver misses the tolerance."""
+    if isinstance(model, Family):
+        return solve_family(model, times, keep)
     work = len(times.values) * times.substeps() * len(model.compartments) * math.prod(model.shape)
     run = _solve_by_refining(model, times, keep, np.asarray(max(16, int(_WORK_BEFORE_ADAPTIVE / work))))
     for solver in (UnrolledTsit5, diffrax.Kvaerno5):

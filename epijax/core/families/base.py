@@ -1,7 +1,40 @@
 """The base of every model that is not a plain system of ordinary differential equations."""
 
+from epijax.core.errors import InputError
 from epijax.core.model import Model
 
 
 class Family(Model):
     """A model with a solver of its own: discrete time, delays, renewal, age or space."""
+
+    @property
+    def rests_where_flows_balance(self) -> bool:
+        """Whether its equilibria are those of its `flows` read as an ODE. Their stability need not be."""
+        return False
+
+    def check(self) -> None:
+        """Refuse values that make no sense. It is called on known values, with NaN in place of priors."""
+
+
+class DiscreteModel(Family):
+    """A model in discrete time: `flows` gives the people who move between t and t + 1, from the state at t.
+
+    A step is one unit of time, and schedules are read at its start. R0 is the spectral radius of
+    F (I - T)^-1, where F is the derivative of the `Infection` flows and T that of the rest of the step.
+    """
+
+    @property
+    def rests_where_flows_balance(self) -> bool:
+        return True
+
+
+def refuse_wrapped_family(model: Model) -> None:
+    """Refuse a transform of a family, which would otherwise be solved as if it were an ODE."""
+    for inner in vars(model).values():
+        if isinstance(inner, Family):
+            raise InputError(
+                f"{type(model).__name__} cannot be applied to {type(inner).__name__}, which is not a system of ODEs. "
+                "Transform the ODE model first and add delay, age or space last, or write the change into `flows`."
+            )
+        if isinstance(inner, Model):
+            refuse_wrapped_family(inner)
