@@ -8,18 +8,9 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import epijax as ej
-from epijax.data.examples import BOYS_IN_BED, SCHOOL_SIZE
+from epijax.inference.defaults import school_problem
 
-
-def school_problem() -> tuple[ej.Model, ej.Prevalence]:
-    """Influenza in a boarding school, 1978, as modelled by Grinsztajn and others (2021)."""
-    model = ej.models.SIR(
-        beta=dist.TruncatedNormal(2.0, 1.0, low=0.0),
-        gamma=dist.TruncatedNormal(0.4, 0.5, low=0.0),
-        population=SCHOOL_SIZE,
-        initial={"I": 1},
-    )
-    return model, ej.Prevalence("I", BOYS_IN_BED, noise=ej.NegativeBinomial(dist.Exponential(5.0)))
+__all__ = ["italy_cases", "italy_problem", "school_problem"]
 
 
 def italy_cases(folder: Path, days: int = 126) -> pd.Series:

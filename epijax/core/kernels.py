@@ -38,7 +38,7 @@ class Kernel:
 
         flat.__name__ = function.__name__
         inputs, layout = jax.tree.flatten((self._arrays, examples))
-        key = (function, treedef, rest, layout, tuple((np.shape(x), np.result_type(x)) for x in inputs))
+        key = (function, treedef, rest, layout, tuple((x.shape, x.dtype) for x in inputs))
         with TRACING:
             if key not in _kept:
                 lowered = jax.jit(flat).lower(self._arrays, *examples)

@@ -2,7 +2,7 @@
 
 import abc
 import sys
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 
@@ -17,6 +17,12 @@ class Unknown(eqx.Module):
 
 class Derived(Unknown):
     """An unknown that is computed from the other parameters, once they have their values."""
+
+    needs_whole_model: ClassVar[bool] = False
+    """Whether it must wait for every other derived parameter."""
+
+    def check(self, name: str, example: Any) -> None:
+        """Refuse a model in which the parameter cannot be derived. `example` has placeholders for priors."""
 
     @abc.abstractmethod
     def derive(self, name: str, tree: Any, value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
@@ -14,9 +15,10 @@ from epijax.core.checks import positive_number
 from epijax.core.errors import EpijaxWarning, InputError
 from epijax.data.intervals import as_intervals
 from epijax.forecast.scores import LEVELS, flat_forecast, score
-from epijax.inference.many import attempt, map_fits, share_compilation
+from epijax.inference.many import fit_many
+from epijax.inference.posterior import Posterior
 from epijax.inference.problem import Study
-from epijax.inference.sample import Algorithm, Settings, sample_study
+from epijax.inference.sample import Algorithm, Settings
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,6 +57,7 @@ def backtest(
     target: str | None = None,
     location: str = "",
     executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Backtest:
     """Fit and forecast from each reference date, and score the forecasts beside a flat baseline.
@@ -69,7 +72,8 @@ def backtest(
         window: fit only this many of the latest days.
         vintages: the series as published, by date. A forecast uses the last one dated before its own date.
         target, location: for the hubverse columns of those names.
-        executor: where to run the fits; by default here.
+        executor: where to run the fits, such as a Dask client; by default here.
+        checkpoint: a folder that keeps finished fits, so that the same call can resume.
     """
     settings = Settings(seed=seed, method=method)
     if method in ("map", "prior"):
@@ -81,20 +85,22 @@ def backtest(
     cases = _dated(cases, "cases")
     published = {pd.Timestamp(day): _dated(series, f"The vintage {day}") for day, series in (vintages or {}).items()}
     known = {date: _known_before(date, cases, published) for date in dates}
-    studies = share_compilation({date: attempt(_study, build, known[date], date, window) for date in dates})
-    results = map_fits(
-        _forecast,
-        {date: (study, settings, date, days) for date, study in studies.items()},
+    posteriors = fit_many(
+        list(dates),
+        lambda date: _study(build, known[date], date, window),
+        settings,
         executor=executor,
+        checkpoint=checkpoint,
         progress=progress,
     )
-
-    failures = {date: str(result) for date, result in results.items() if isinstance(result, Exception)}
+    failures = posteriors.failures
     if len(failures) == len(dates):
         raise InputError(f"No forecast could be made. For {dates[0]:%Y-%m-%d}: {failures[dates[0]]}")
     quantiles, scores, doubts = [], [], {}
-    for date in dates.difference(pd.DatetimeIndex(list(failures))):
-        ends, skipped, draws, doubts[date] = results[date]
+    for date in list(posteriors):
+        posterior = posteriors.pop(date)  # each holds its replay, which is large
+        ends, skipped, draws = _forecast(posterior, date, days)
+        doubts[date] = posterior.diagnostics.warnings
         rows = pd.DataFrame({"reference_date": date, "horizon": np.arange(len(ends)), "target_end_date": ends})
         rng = np.random.default_rng([seed, date.toordinal()])
         flat = flat_forecast(known[date].to_numpy(float), skipped + len(ends), rng)[:, skipped:]
@@ -139,17 +145,16 @@ def _study(build: Callable[..., Any], known: pd.Series, date: pd.Timestamp, wind
     return study
 
 
-def _forecast(study: Study, settings: Settings, date: pd.Timestamp, days: float) -> tuple[Any, ...]:
-    """The targets' dates, the rows between the data and them, (draw, target) draws, and any warnings."""
-    posterior = sample_study(study, settings)
-    data, timeline = study.observations[0].data, study.timeline
+def _forecast(posterior: Posterior, date: pd.Timestamp, days: float) -> tuple[Any, ...]:
+    """The targets' dates, the rows between the data and them, and (draw, target) draws."""
+    data, timeline = posterior.observations[0].data, posterior.study.timeline
     count = math.ceil(days / data.regular)
     lag = (date - timeline.index([timeline.horizon])[0]).days
     _, times, draws = posterior.predictive(ahead=max(0, lag - data.regular) + count * data.regular)
     ends = timeline.index(times)
     first = int(ends.searchsorted(date))
     targets = slice(first, first + count)
-    return ends[targets], first - len(data.values), draws[:, targets], posterior.diagnostics.warnings
+    return ends[targets], first - len(data.values), draws[:, targets]
 
 
 def _hubverse_rows(rows: pd.DataFrame, draws: np.ndarray, target: str, location: str) -> pd.DataFrame:

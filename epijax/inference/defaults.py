@@ -1,4 +1,4 @@
-"""The model that the command line fits to a series of cases."""
+"""The models that the command line fits."""
 
 import dataclasses
 from typing import Any
@@ -12,12 +12,18 @@ import pandas as pd
 from epijax.core.checks import positive_number
 from epijax.core.errors import InputError
 from epijax.core.model import Model
+from epijax.core.parameters import named_nodes, with_parameters
+from epijax.core.structure import structure_of
+from epijax.core.transforms.parts import parts_of
 from epijax.core.unknown import Unknown
-from epijax.data.intervals import as_intervals
-from epijax.inference.priors import SameAs
+from epijax.data.examples import BOYS_IN_BED, SCHOOL_SIZE
+from epijax.data.intervals import Intervals, as_intervals
+from epijax.inference.priors import SameAs, prepare_with_priors
 from epijax.inference.processes import RandomWalk
-from epijax.models import SEIR
-from epijax.observe.observations import Incidence
+from epijax.models import SEIR, SIR
+from epijax.observe.delays import GammaDelay
+from epijax.observe.noise import NegativeBinomial
+from epijax.observe.observations import Incidence, Prevalence
 
 _TYPICAL_R0 = 2.0
 
@@ -43,42 +49,79 @@ class Assumptions:
     latent_days: float = 3.0
     infectious_days: float = 4.0
     ascertainment: float = 1.0
+    delay_days: float = 0.0
+    flow: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("population", "latent_days", "infectious_days", "ascertainment"):
             positive_number(f"--{name.replace('_', '-')}", getattr(self, name))
         if self.ascertainment > 1:
             raise InputError(f"--ascertainment is a share, so it must be at most 1; got {self.ascertainment:g}.")
+        if not 0 <= self.delay_days < np.inf:
+            raise InputError(f"--delay-days must be 0 or more; got {self.delay_days:g}.")
+
+    def rates(self) -> dict[str, Any]:
+        """Values for the usual parameters of a model."""
+        beta = RandomWalk(dist.LogNormal(np.log(_TYPICAL_R0 / self.infectious_days), 0.5))
+        return {"beta": beta, "sigma": 1 / self.latent_days, "gamma": 1 / self.infectious_days}
 
 
-def default_problem(cases: pd.Series, assumptions: Assumptions) -> tuple[Model, Incidence]:
-    """SEIR with a weekly random walk on beta, and cases as a share of those who become infectious."""
+def default_problem(cases: pd.Series, assumptions: Assumptions, model: Model | None = None) -> tuple[Model, Incidence]:
+    """The model, by default SEIR, and the cases as a share of those who become infectious.
+
+    A model with nobody in `initial` gets a vague prior on its first cases, centred on the first week's.
+    """
     data = as_intervals(cases, "cases")
+    infections = np.nansum(data.values) / assumptions.ascertainment
+    if model is None:
+        model = SEIR(**assumptions.rates(), population=assumptions.population)
+        if infections >= assumptions.population:
+            raise InputError(
+                f"--population must be above the {infections:,.0f} infections that the cases imply at "
+                f"--ascertainment {assumptions.ascertainment:g}; got {assumptions.population:,.0f}."
+            )
+    if not any(name.startswith("initial.") for name in named_nodes(model)):
+        model = with_parameters(model, {"initial": _first_cases(data, assumptions, model)})
+    delay = assumptions.delay_days
     seen = Incidence(
-        "onset",
+        assumptions.flow or ("onset" if type(model) is SEIR else _counted_flow(model)),
         cases,
         name="cases",
         ascertainment=assumptions.ascertainment,
         weekday=bool(data.regular == 1 and np.isfinite(data.values).sum() >= 14),
-    )
-    infections = np.nansum(data.values) / assumptions.ascertainment
-    if infections >= assumptions.population:
-        raise InputError(
-            f"The cases imply {infections:,.0f} infections at --ascertainment {assumptions.ascertainment:g}, which "
-            f"must be fewer than --population; got {assumptions.population:,.0f}."
-        )
-    first = np.flatnonzero(np.isfinite(data.values))[: max(1, round(7 / data.regular))]
-    daily = (data.values[first].sum() + 0.5) / data.lengths[first].sum() / assumptions.ascertainment
-    exposed_for_each_infectious = assumptions.latent_days / assumptions.infectious_days
-    most = 0.5 * assumptions.population / (1 + exposed_for_each_infectious)
-    model = SEIR(
-        beta=RandomWalk(dist.LogNormal(np.log(_TYPICAL_R0 / assumptions.infectious_days), 0.5)),
-        sigma=1 / assumptions.latent_days,
-        gamma=1 / assumptions.infectious_days,
-        population=assumptions.population,
-        initial={
-            "I": FirstCases(min(daily * assumptions.infectious_days, most / 5), most),
-            "E": SameAs("initial.I", times=exposed_for_each_infectious),
-        },
+        delay=GammaDelay(mean=delay, sd=delay / 2) if delay else None,
     )
     return model, seen
+
+
+def _first_cases(data: Intervals, assumptions: Assumptions, model: Model) -> dict[str, Any]:
+    if not model.infected:
+        raise InputError(f"{type(model).__name__} must name its `infected` compartments, or be given `initial`.")
+    first = np.flatnonzero(np.isfinite(data.values))[: max(1, round(7 / data.regular))]
+    daily = (data.values[first].sum() + 0.5) / max(1.0, data.lengths[first].sum()) / assumptions.ascertainment
+    exposed_for_each_infectious = assumptions.latent_days / assumptions.infectious_days
+    most = 0.5 * assumptions.population / (1 + exposed_for_each_infectious)
+    seeded = "I" if "I" in model.infected else model.infected[0]
+    initial: dict[str, Any] = {seeded: FirstCases(min(daily * assumptions.infectious_days, most / 5), most)}
+    if seeded == "I" and "E" in model.infected:
+        initial["E"] = SameAs("initial.I", times=exposed_for_each_infectious)
+    return initial
+
+
+def _counted_flow(model: Model) -> str:
+    flows = structure_of(prepare_with_priors(model, 1.0, "fit")[1]).flows
+    for name in ("onset", "infection"):
+        if parts_of(name, flows):
+            return name
+    raise InputError(f"Say which flow the cases count with --flow: one of {', '.join(flows)}.")
+
+
+def school_problem() -> tuple[Model, Prevalence]:
+    """Influenza in a boarding school, 1978, as modelled by Grinsztajn and others (2021)."""
+    model = SIR(
+        beta=dist.TruncatedNormal(2.0, 1.0, low=0.0),
+        gamma=dist.TruncatedNormal(0.4, 0.5, low=0.0),
+        population=SCHOOL_SIZE,
+        initial={"I": 1},
+    )
+    return model, Prevalence("I", BOYS_IN_BED, noise=NegativeBinomial(dist.Exponential(5.0)))

@@ -25,6 +25,7 @@ from epijax.core.kernels import Kernel
 from epijax.core.trajectory import Status, Trajectory
 from epijax.inference.priors import Draw
 from epijax.inference.problem import Problem, Study
+from epijax.observe.noise import Noise
 from epijax.solve.accuracy import status_of
 from epijax.solve.engine import Method
 
@@ -161,6 +162,7 @@ class Details(NamedTuple):
     scales: Draw
     run: Trajectory
     expected: tuple[Any, ...]
+    noise: tuple[Noise, ...]
 
 
 @eqx.filter_jit
@@ -175,7 +177,8 @@ def evaluate(target: Target, frame: Frame, stop: Any, position: Any) -> tuple[An
         with AtPoint(target, point, frame) as at:
             outcome = target.problem.outcome(stop)
         log_likelihood = sum(rows.sum() for rows in target.problem.log_likelihoods(outcome, stop))
-        details = Details(point, at.values, at.scales, outcome.run, outcome.expected)
+        noise = tuple(seen.noise for seen in outcome.observations)
+        details = Details(point, at.values, at.scales, outcome.run, outcome.expected, noise)
         return -(at.log_prior + log_determinant + log_likelihood), details
 
     (value, details), gradient = jax.value_and_grad(potential, has_aux=True)(position)

@@ -1,24 +1,27 @@
 """Many independent fits that share one compilation, where one failure does not lose the rest."""
 
 import dataclasses
+import os
 import warnings
-from collections.abc import Callable, Hashable, Mapping
-from concurrent.futures import Executor, as_completed
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from typing import Any
 
 from epijax.core.errors import EpijaxError, EpijaxWarning, InputError
-from epijax.core.progress import progress_bar
+from epijax.core.jobs import run_tasks
+from epijax.inference.diagnostics import Diagnostics
 from epijax.inference.posterior import Posterior
 from epijax.inference.problem import Study
 from epijax.inference.sample import Algorithm, Settings, sample_study
+from epijax.solve.engine import Method
 
-Key = TypeVar("Key", bound=Hashable)
+_CAUSED_BY_DATA = (EpijaxError, ArithmeticError, ValueError)
 
 
 class Posteriors(dict[Any, Posterior]):
-    """The fits that succeeded, by name. `failures` holds the error of each that did not."""
+    """The fits that succeeded, by name. `failures` says why each of the others did not."""
 
-    failures: dict[Any, Exception]
+    failures: dict[Any, str]
 
 
 def sample_each(
@@ -29,6 +32,7 @@ def sample_each(
     draws: int = 500,
     method: Algorithm = "nuts",
     executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Posteriors:
     """`sample` for each `(model, observations)`, such as one for each region.
@@ -36,58 +40,57 @@ def sample_each(
     Models of one form are compiled once, whatever the lengths of their series.
 
     Args:
-        executor: where to run the fits, such as `dask_client.get_executor()`; by default here.
+        executor: where to run the fits, such as a Dask client; by default here.
+        checkpoint: a folder that keeps finished fits, so that the same call can resume.
     """
     settings = Settings(seed=seed, chains=chains, draws=draws, method=method)
     if not isinstance(problems, Mapping) or not all(isinstance(p, tuple) and len(p) == 2 for p in problems.values()):
         raise InputError(f"problems must be a dict of (model, observations) by name; got {type(problems).__name__}.")
-    studies = share_compilation({name: attempt(Study.checked, *pair, "sample_each") for name, pair in problems.items()})
-    tasks = {name: (study, settings) for name, study in studies.items()}
-    results = map_fits(sample_study, tasks, executor=executor, progress=progress)
-    posteriors = Posteriors({name: result for name, result in results.items() if isinstance(result, Posterior)})
-    posteriors.failures = {name: result for name, result in results.items() if name not in posteriors}
-    for name, result in results.items():
-        for concern in result.diagnostics.warnings if name in posteriors else [f"the fit failed. {result}"]:
+    posteriors = fit_many(
+        list(problems),
+        lambda name: Study.checked(*problems[name], "sample_each"),
+        settings,
+        executor=executor,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    for name in problems:
+        failed = name in posteriors.failures
+        for concern in (
+            [f"the fit failed. {posteriors.failures[name]}"] if failed else posteriors[name].diagnostics.warnings
+        ):
             warnings.warn(f"{name}: {concern}", EpijaxWarning, stacklevel=2)
     return posteriors
 
 
-def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The function's result, or the error that the data caused. An error among the arguments is passed on."""
-    for argument in arguments:
-        if isinstance(argument, Exception):
-            return argument
-    try:
-        return function(*arguments)
-    except (EpijaxError, ArithmeticError, ValueError) as error:
-        return error
-
-
-def share_compilation(studies: Mapping[Key, Any]) -> dict[Key, Any]:
-    """The studies, all padded to the longest. Errors among them stay as they are."""
-    room = max((study.timeline.horizon for study in studies.values() if isinstance(study, Study)), default=0.0)
-    return {
-        k: dataclasses.replace(study, room=room) if isinstance(study, Study) else study for k, study in studies.items()
-    }
-
-
-def map_fits(
-    function: Callable[..., Any], tasks: Mapping[Key, tuple[Any, ...]], *, executor: Executor | None, progress: bool
-) -> dict[Key, Any]:
-    """`attempt(function, *arguments)` for each task, in order."""
-    results = {}
-    with progress_bar("Fitting", len(tasks), show=progress) as tick:
-        if executor is None:
-            for key, arguments in tasks.items():
-                results[key] = attempt(function, *arguments)
-                tick(1)
-            return results
-        futures = {executor.submit(attempt, function, *arguments): key for key, arguments in tasks.items()}
+def fit_many(names: list[Any], study_of: Callable[[Any], Study], settings: Settings, **running: Any) -> Posteriors:
+    """Fit the study of each name, all padded to the longest. `running` goes to `run_tasks`."""
+    posteriors, studies = Posteriors(), {}
+    posteriors.failures = {}
+    for name in names:
         try:
-            for future in as_completed(futures):
-                results[futures[future]] = future.exception() or future.result()
-                tick(1)
-        finally:
-            for future in futures:
-                future.cancel()
-    return {key: results[key] for key in tasks}
+            studies[name] = study_of(name)
+        except _CAUSED_BY_DATA as error:
+            posteriors.failures[name] = str(error)
+    room = max((study.timeline.horizon for study in studies.values()), default=0.0)
+    tasks = [(dataclasses.replace(study, room=room), settings) for study in studies.values()]
+    inputs = {"models and data": [(study.model, study.observations) for study, _ in tasks], "settings": settings}
+    results = list(run_tasks(_fit_one, tasks, inputs=inputs, label="Fitting", **running))
+    for name, (study, _), result in zip(studies, tasks, results, strict=True):
+        if isinstance(result, str):
+            posteriors.failures[name] = result
+        else:
+            arrays, diagnostics, method = result
+            posteriors[name] = Posterior(
+                study, *arrays, Diagnostics(**diagnostics), Method(**method), settings.method, settings.seed
+            )
+    return posteriors
+
+
+def _fit_one(task: tuple[Study, Settings]) -> Any:
+    """A fit as plain data, which a checkpoint can hold; or why it failed."""
+    try:
+        fitted = sample_study(*task)
+    except _CAUSED_BY_DATA as error:
+        return str(error)
+    return (fitted.draws, fitted.scales, fitted.statistics), vars(fitted.diagnostics), vars(fitted.method)

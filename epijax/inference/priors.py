@@ -61,7 +61,7 @@ def sample_unknowns(tree: Tree, horizon: float, *, prefix: str = "") -> Tree:
     values = {name: sample_value(prefix + name, node, horizon) for name, node in found.items()}
     derived = {name: node for name, node in found.items() if isinstance(node, Derived)}
     tree = with_parameters(tree, {name: value for name, value in values.items() if name not in derived})
-    for name, node in derived.items():
+    for name, node in sorted(derived.items(), key=lambda item: item[1].needs_whole_model):
         value = node.derive(name, tree, values[name])
         tree = with_parameters(
             tree, {name: numpyro.deterministic(prefix + name, value) if eqx.is_array(value) else value}
@@ -160,4 +160,7 @@ def prepare_with_priors(model: AnyModel, horizon: float, verb: str) -> tuple[Any
     model = normalise(model)
     example = with_placeholders(model, horizon)
     check_values(example, placeholders=unknowns(model))
+    for name, node in unknowns(model).items():
+        if isinstance(node, Derived):
+            node.check(name, example)
     return model, example

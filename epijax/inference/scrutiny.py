@@ -3,9 +3,12 @@
 import itertools
 import math
 
+import jax
 import numpy as np
+from scipy.special import bdtrc
 
-from epijax.inference.density import Target
+from epijax.inference.density import Density, Frame, Target
+from epijax.observe.noise import SMALLEST_MEAN
 
 LARGEST_PARETO_K = 0.7
 
@@ -46,5 +49,26 @@ def confounded_parameters(target: Target, points: np.ndarray, prior_spread: np.n
             concerns.append(
                 f"The data cannot tell {' and '.join(names)} apart: they fix only a combination of the two "
                 f"(correlation {correlation:.2f}). The estimate of each rests on your priors."
+            )
+    return tuple(concerns)
+
+
+def poorly_described_series(density: Density, frame: Frame, positions: np.ndarray) -> tuple[str, ...]:
+    """Warn of a series that leaves its 95% predictive band far more often than chance allows."""
+    details = [density.details(frame, position) for position in positions]
+    expected, noise = jax.tree.map(
+        lambda *draws: np.repeat(np.stack(draws), -(-400 // len(draws)), axis=0),
+        *((one.expected, one.noise) for one in details),
+    )
+    concerns = []
+    for seen, means, scatter in zip(density.study.observations, expected, noise, strict=True):
+        values = seen.data.values
+        replicas = scatter.draw(np.random.default_rng(0), np.maximum(means, SMALLEST_MEAN))[:, : len(values)]
+        lower, upper = np.quantile(replicas, [0.025, 0.975], axis=0)
+        outside, count = int(((values < lower) | (values > upper)).sum()), int(np.isfinite(values).sum())
+        if outside > 0.15 * count and bdtrc(outside - 1, count, 0.05) < 1e-3:
+            concerns.append(
+                f"The model does not describe {seen.name!r} well: {outside} of {count} values fall outside its 95% "
+                "band, so the intervals are too narrow. Let a rate vary in time, or allow more noise."
             )
     return tuple(concerns)

@@ -1,0 +1,67 @@
+"""`epijax fit`: from a file of cases to R0, Rt and a forecast."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from epijax.cli.fitting import Fitting, in_days
+from epijax.cli.groups import with_flags
+from epijax.cli.selection import CaseFile, Selection, with_selection
+
+if TYPE_CHECKING:
+    from epijax.inference.posterior import Posterior
+
+OutFolder = Annotated[Path, Option("--out", metavar="DIR", file_okay=False, help="The folder for the results.")]
+
+
+@with_selection
+@with_flags("fitting", Fitting)
+def fit(file: CaseFile, out: OutFolder, fitting: Fitting, selection: Selection) -> None:
+    """Estimate R0, Rt and beta(t) from a file of cases, and forecast.
+
+    Writes summary.json, rt.csv, forecast.csv, fit.png, fit.nc and report.html.
+    """
+    cases = in_days(selection.read(file))
+    model, observation = fitting.problem(cases)
+    out.mkdir(parents=True, exist_ok=True)  # a folder that cannot be made should fail before the fit, not after
+
+    from epijax.inference.sample import sample
+    from epijax.report.outputs import write_outputs
+
+    posterior = sample(model, observation, method=fitting.method.value, seed=fitting.seed)  # type: ignore[arg-type]
+    write_outputs(
+        posterior,
+        out,
+        forecast_days=fitting.forecast,
+        title=f"{cases.name} in {'standard input' if file == '-' else Path(file).name}",
+        notes=cases.attrs["notes"],
+        assumptions=fitting.describe(model, observation),
+        command=shlex.join(["epijax", *sys.argv[1:]]),
+    )
+    print(headline(posterior, out))
+
+
+def headline(posterior: "Posterior", out: Path) -> str:
+    """The answer in a few lines, for the terminal."""
+
+    def estimate(row: dict[str, float]) -> str:
+        interval = "" if posterior.algorithm == "map" else f" (95% interval {row['lower']:.2f} to {row['upper']:.2f})"
+        return f"{row['median']:.2f}{interval}"
+
+    lines = []
+    if "r0" in posterior.draws:
+        from numpy import quantile
+
+        band = dict(zip(("median", "lower", "upper"), quantile(posterior["r0"], [0.5, 0.025, 0.975]), strict=True))
+        rt = posterior.rt()
+        when = f"{rt.index[-1]:%Y-%m-%d}" if posterior.origin else f"day {rt.index[-1]:g}"
+        lines += [f"R0: {estimate(band)}", f"Rt on {when}: {estimate(rt.iloc[-1])}"]
+    checks = posterior.diagnostics
+    if checks.max_rhat is not None:
+        lines.append(f"R-hat {checks.max_rhat:.3f}, ESS {checks.min_ess:.0f}, divergences {checks.divergences}")
+    if checks.warnings:
+        lines.append("Read the warnings above before you use these results.")
+    return "\n".join([*lines, f"Report: {out / 'report.html'}"])

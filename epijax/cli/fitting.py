@@ -1,0 +1,82 @@
+"""The flags that say what to fit and how, defined once for `fit` and `backtest`."""
+
+import dataclasses
+import enum
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from epijax.cli.model_spec import SetOption, build_model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Algorithm = enum.StrEnum("Algorithm", ["nuts", "laplace", "vi", "map"])
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitting:
+    """The flags as given. Each field is one flag."""
+
+    population: Annotated[float, Option("--population", help="The number of people at risk.")]
+    latent_days: Annotated[float, Option("--latent-days", help="Mean days from infection to being infectious.")] = 3.0
+    infectious_days: Annotated[float, Option("--infectious-days", help="Mean days of being infectious.")] = 4.0
+    ascertainment: Annotated[float, Option("--ascertainment", help="The share of infections that is reported.")] = 1.0
+    delay_days: Annotated[float, Option("--delay-days", help="Mean days from being infectious to the report.")] = 0.0
+    model: Annotated[
+        str | None,
+        Option("--model", help="A built-in model, or FILE.py[:NAME], which is run as Python. [default: SEIR]"),
+    ] = None
+    settings: SetOption = None
+    flow: Annotated[str | None, Option("--flow", help="The flow that the cases count. [default: onset]")] = None
+    method: Annotated[Algorithm, Option("--method", help="How to draw from the posterior.")] = Algorithm.nuts
+    forecast: Annotated[int, Option("--forecast", metavar="DAYS", min=1, max=3650, help="How far to forecast.")] = 28
+    seed: Annotated[int, Option("--seed", min=0, help="Fixes the result.")] = 0
+
+    def problem(self, cases: "pd.Series") -> tuple[Any, Any]:
+        """The model and the observation for these cases."""
+        from epijax.core.parameters import named_nodes, unknowns, with_parameters
+        from epijax.inference.defaults import Assumptions, default_problem
+
+        assumptions = Assumptions(
+            **{field.name: getattr(self, field.name) for field in dataclasses.fields(Assumptions)}
+        )
+        if self.model is None and not self.settings:
+            return default_problem(cases, assumptions)
+        rates = assumptions.rates()
+        model = build_model(self.model or "SEIR", self.settings, self.population, defaults=rates)
+        is_set = any(setting.partition("=")[0].strip() == "beta" for setting in self.settings or ())
+        if not unknowns(model) and "beta" in named_nodes(model) and not is_set:
+            model = with_parameters(model, {"beta": rates["beta"]})
+        return default_problem(cases, assumptions, model)
+
+    def describe(self, model: Any, observation: Any) -> dict[str, str]:
+        """The assumptions in words, read from the model that was fitted, so that `--set` shows in them."""
+        from epijax.core.parameters import named_nodes
+
+        values = named_nodes(model)
+        described = {"Model": self.model or "SEIR", "Population": f"{self.population:,.0f}"}
+        for label, rate in {"Mean latent period": "sigma", "Mean infectious period": "gamma"}.items():
+            if isinstance(values.get(rate), int | float) and values[rate] > 0:
+                described[label] = f"{1 / values[rate]:.3g} days"
+        delay = f"gamma, with mean {self.delay_days:g} days and sd {self.delay_days / 2:g}"
+        return described | {
+            "Cases count": f"{self.ascertainment:.3g} of the flow {observation.source!r}",
+            "Reporting delay": delay if self.delay_days else "none",
+            "Day-of-week effect": "none" if observation.weekday is None else "estimated",
+            "Noise": "negative binomial",
+        }
+
+
+def in_days(cases: "pd.Series") -> "pd.Series":
+    """A series numbered by week as one numbered by day, since the flags' durations are in days."""
+    if cases.index.dtype.kind == "M" or cases.attrs["unit"] == "day":
+        return cases
+    if cases.attrs["unit"] is None:
+        cases.attrs["notes"].append("The file does not say what its numbers count; they were taken as days.")
+        return cases
+    days = cases.set_axis(cases.index * 7)
+    spans = {str(float(label) * 7): length * 7 for label, length in cases.attrs["spans"].items()}
+    notes = [*cases.attrs["notes"], "Week numbers were multiplied by 7: results are by day number."]
+    days.attrs = {"interval": cases.attrs["interval"] * 7, "unit": "day", "spans": spans, "notes": notes}
+    return days
