@@ -2,15 +2,13 @@
 
 import dataclasses
 import enum
-import functools
-import inspect
 import sys
 import warnings
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from epijax.cli.groups import with_flags
 from epijax.core.errors import EpijaxWarning, InputError
 
 if TYPE_CHECKING:
@@ -98,20 +96,4 @@ class Selection:
         return series
 
 
-def with_selection(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the selection flags in place of its parameter `selection`, which receives them as one value."""
-    flags = inspect.signature(Selection).parameters
-
-    @functools.wraps(command)
-    def wrapped(**arguments: Any) -> None:
-        selection = Selection(**{name: arguments.pop(name) for name in flags})
-        command(selection=selection, **arguments)
-
-    parameters = [
-        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for own in inspect.signature(command, eval_str=True).parameters.values()
-        for parameter in (flags.values() if own.name == "selection" else [own])
-    ]
-    wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    wrapped.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return wrapped
+with_selection = with_flags("selection", Selection)

@@ -70,5 +70,5 @@ def kind_of(text: str) -> Kind:
 
 def usual_kind(texts: list[str]) -> Kind:
     """The kind of a column, which a few bad cells do not change."""
-    kinds = [kind for kind in map(kind_of, texts) if kind is not Kind.MISSING]
+    kinds: list[Kind] = [kind for kind in map(kind_of, texts) if kind is not Kind.MISSING]
     return max((Kind.DATE, Kind.NUMBER, Kind.TEXT), key=kinds.count) if kinds else Kind.MISSING

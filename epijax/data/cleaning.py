@@ -12,6 +12,16 @@ from epijax.data.counts import to_number
 from epijax.data.notes import Notes, counted, listed, option
 from epijax.data.options import Options
 from epijax.data.spacing import Counts, merge_gaps
+from epijax.data.timeline import Timeline
+
+
+def not_later(timeline: Timeline, options: Options, notes: Notes) -> np.ndarray:
+    """The rows up to `end`. Cutting first means that no later row affects how earlier counts are read."""
+    later = timeline.ends > _bound(timeline, "end", options, np.inf)
+    if not later.any() or len(np.unique(timeline.ends[~later & ~np.isnan(timeline.ends)])) < 2:
+        return np.ones(len(later), bool)  # one date alone would not tell its interval
+    notes.add(f"Left out {counted(later.sum(), 'row')} after {to_text(options.end)}.")
+    return ~later
 
 
 def clean(counts: Counts, options: Options, is_line_list: bool, notes: Notes) -> Counts:
@@ -22,7 +32,7 @@ def clean(counts: Counts, options: Options, is_line_list: bool, notes: Notes) ->
             "The series hardly ever falls, so it looks cumulative. "
             f"If it is a running total, use {option('cumulative', True)}."
         )
-    start, end = _bound(counts, "start", options, -np.inf), _bound(counts, "end", options, np.inf)
+    start, end = _bound(counts.timeline, "start", options, -np.inf), _bound(counts.timeline, "end", options, np.inf)
     inside = (counts.ends >= start) & (counts.ends <= end)
     if not inside.any():
         first, last = (counts.timeline.label(end) for end in counts.ends[[0, -1]])
@@ -30,7 +40,6 @@ def clean(counts: Counts, options: Options, is_line_list: bool, notes: Notes) ->
         raise InputError(f"No count lies within {asked or 'the range'}; the series runs from {first} to {last}.")
     if not inside.all():
         notes.add(f"Left out {counted((~inside).sum(), 'interval')} outside the chosen range.")
-    # Only corrections inside the window apply, so a later one never leaks into an earlier cut of the series.
     counts = _correct(counts, inside & (counts.values < 0), options, notes).take(inside)
     if np.isnan(counts.values).all():
         raise InputError(f"Every selected count is missing: {counts.labels(np.isnan(counts.values), 5)}.")
@@ -51,7 +60,7 @@ def _difference(counts: Counts, options: Options, notes: Notes) -> Counts:
     for first in np.flatnonzero(~np.isnan(counts.values))[:1]:
         if counts.values[first] == 0:
             values[first] = 0
-        elif _bound(counts, "start", options, -np.inf) <= counts.ends[first]:
+        elif _bound(counts.timeline, "start", options, -np.inf) <= counts.ends[first]:
             notes.add(
                 f"The first total, {counts.values[first]:.12g} on {counts.timeline.label(counts.ends[first])}, "
                 "built up over an unknown time, so that count is missing."
@@ -59,13 +68,13 @@ def _difference(counts: Counts, options: Options, notes: Notes) -> Counts:
     return dataclasses.replace(counts, values=values)
 
 
-def _bound(counts: Counts, keyword: str, options: Options, default: float) -> float:
+def _bound(timeline: Timeline, keyword: str, options: Options, default: float) -> float:
     given: Any = getattr(options, keyword)
     if given is None:
         return default
     text = to_text(given)
     bound: float | None
-    if not counts.timeline.dated:
+    if not timeline.dated:
         bound, expected = to_number(text, "."), "a number, because the file has no dates"
     else:
         fields, expected = dates.date_fields(text), "a date such as 2020-03-25"

@@ -23,7 +23,7 @@ def find_delimiter(content: bytes) -> str:
     """The delimiter that lays bare the most dates and numbers, so a decimal comma is not taken for one."""
     head = [line[:400].decode(errors="ignore") for line in content[:SMALL_BYTES].splitlines()[:200] if line.strip()]
     lines = [line for line in head if not line.startswith("#")][:60] or head
-    scores = {}
+    scores: dict[str, tuple[int, int]] = {}
     for delimiter in ("\t", ";", ",", "|", " ", _NO_DELIMITER):
         if delimiter == " " and scores:
             continue

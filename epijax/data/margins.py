@@ -36,7 +36,8 @@ class Margins:
         filled = list(self.top)
         fitting = [self._fits(self.top[i]) for i in filled] + [True]
         place = next((k for k in range(len(filled)) if fitting[k] and fitting[k + 1]), len(filled))
-        needed = min(2, sum(kind is not Kind.MISSING for kind in self.kinds))
+        used = sum(kind is not Kind.MISSING for kind in self.kinds)
+        needed = max(min(2, used), used // 2)
         above = [i for i in filled[:place] if sum(map(bool, self.top[i])) >= needed]
         if not above and place and len(self.typed) == 2 and not self.top[filled[place - 1]][0]:
             above = [filled[place - 1]]  # an unnamed index and one named column
@@ -62,7 +63,8 @@ class Margins:
 
     def end(self, start: int, notes: Notes) -> int:
         """The position after the last row of data."""
-        end, skipped = self.height, []
+        end = self.height
+        skipped: list[str] = []
         for index in range(self.height - 1, start, -1):
             row = self.row(index)
             if any(row):
@@ -79,14 +81,15 @@ class Margins:
     def _fits(self, row: list[str]) -> bool:
         if Kind.DATE in self.kinds:
             return kind_of(row[self.kinds.index(Kind.DATE)]) is Kind.DATE
-        return next((kind_of(row[i]) is Kind.NUMBER for i in self.typed if row[i]), False)
+        kinds = (kind_of(row[i]) for i in self.typed)
+        return next((kind is Kind.NUMBER for kind in kinds if kind is not Kind.MISSING), False)
 
     def _likeness_to_header(self, index: int) -> tuple[int, int, int]:
         row = self.top[index]
         labels = [
             cell
             for cell, kind in zip(row, self.kinds, strict=True)
-            if cell and kind is not Kind.MISSING and (kind is Kind.TEXT or kind_of(cell) is not kind)
+            if cell and kind is not Kind.MISSING and (kind is Kind.TEXT or kind_of(cell) not in (kind, Kind.MISSING))
         ]
         names_a_time = any(names.says_time(cell) and len(names.words(cell)) < 4 and cell[0] != "#" for cell in labels)
         return len(labels) + 2 * names_a_time, not self._holds_units(row, marked=True), index

@@ -11,7 +11,7 @@ import pandas as pd
 from epijax.core.errors import EpijaxWarning, InputError
 from epijax.data import layout, names, rows, spacing
 from epijax.data.cells import Kind
-from epijax.data.cleaning import clean
+from epijax.data.cleaning import clean, not_later
 from epijax.data.counts import read_counts
 from epijax.data.notes import Notes, counted, option
 from epijax.data.options import Options
@@ -123,6 +123,9 @@ def _read_counts(table: Table, options: Options, notes: Notes) -> tuple[spacing.
         spacing.check_span(timeline.take(dated), table.row_numbers()[dated])
         return spacing.tally(timeline.take(dated), notes), None
     taken.add(name)
+    if options.end is not None:
+        kept = not_later(timeline, options, notes)
+        table, timeline = table.take(kept), timeline.take(kept)
     values = rows.hide_unreported(
         table, read_counts(table, name, options.decimal, options.missing, notes), taken, notes
     )

@@ -4,13 +4,12 @@ import datetime
 import gzip
 import io
 import warnings
+from random import Random
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, seed, settings
-from hypothesis import strategies as st
 
 from epijax.core.errors import EpijaxWarning, InputError
 from epijax.data import delimited
@@ -226,29 +225,24 @@ def test_a_table_is_parsed_once_and_reads_like_its_file():
         assert "Title" in series.attrs["notes"][0]
 
 
-@seed(0)
-@settings(max_examples=150, deadline=None, database=None)
-@given(
-    counts=st.lists(st.none() | st.integers(0, 3000) | st.integers(0, 10**8), min_size=30, max_size=45),
-    first=st.dates(datetime.date(2002, 1, 1), datetime.date(2024, 1, 1)),
-    interval=st.sampled_from([1, 7]),
-    date_form=st.sampled_from(list(DATE_FORMS)),
-    number_form=st.sampled_from(list(NUMBER_FORMS)),
-    layout=st.sampled_from(["long", "column per region", "column per date"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
-    blank=st.sampled_from(["", "NA", "n/a", "-"]),
-    title=st.sampled_from(["", "Bulletin\n", "Cases, by région\n\n"]),
-    legend=st.sampled_from(["", "\nSource: simulated\n"]),
-    packed=st.booleans(),
-    random=st.randoms(use_true_random=True),
-)
-def test_random_series_in_random_forms(
-    counts, first, interval, date_form, number_form, layout, encoding, blank, title, legend, packed, random
-):
-    counts = [5, *counts]
+@pytest.mark.parametrize("seed", range(200))
+def test_random_series_in_random_forms(seed):
+    random = Random(seed)
+    largest = random.choice([20, 3000, 10**5, 10**8])
+    counts = [None if random.random() < 0.1 else random.randint(0, largest) for _ in range(random.randint(30, 60))]
+    first = datetime.date(2002, 1, 1) + datetime.timedelta(random.randrange(8000))
+    interval, packed = random.choice([1, 7]), random.random() < 0.5
+    date_form, number_form = random.choice(list(DATE_FORMS)), random.choice(list(NUMBER_FORMS))
+    layout = random.choice(["long", "column per region", "column per date"])
+    encoding = random.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+    blank = random.choice(["", "NA", "n/a", "-"])
+    title = random.choice(["", "Bulletin\n", "Cases, by région\n\n"])
+    legend = random.choice(["", "\nSource: simulated\n"])
     days = pd.date_range(first, periods=len(counts), freq=f"{interval}D")
     if layout == "column per date" and date_form == "unix":
         date_form = "iso"
+    if date_form == "serial with time" and number_form in ("german", "decimal comma"):
+        date_form = "serial"  # its decimal point would contradict the counts
     delimiter, number = NUMBER_FORMS[number_form]
     cells = [
         (DATE_FORMS[date_form](day), blank if n is None else number(n)) for day, n in zip(days, counts, strict=True)

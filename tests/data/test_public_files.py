@@ -89,5 +89,5 @@ def test_measles_in_decimal_years_is_weekly(public_data):
     series = read_cases(public_data / "measles_england_wales_weekly.csv")
     np.testing.assert_array_equal(series, frame["reports"])
     assert set(np.diff(series.index)) == {np.timedelta64(7, "D")}
-    years = series.index.year + (series.index.dayofyear - 1) / (365 + series.index.is_leap_year)
+    years = series.index.year + (series.index.day_of_year - 1) / (365 + series.index.is_leap_year)
     assert np.abs(years - frame["time"].to_numpy()).max() < 2 / 365

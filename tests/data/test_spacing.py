@@ -108,7 +108,7 @@ def test_week_numbers_across_a_new_year_are_not_sorted(read):
 @pytest.mark.parametrize("step", [1, 7])
 def test_decimal_years(read, step):
     days = pd.date_range("2019-12-07", periods=70, freq=f"{step}D")
-    years = days.year + (days.dayofyear - 1) / (365 + days.is_leap_year)
+    years = days.year + (days.day_of_year - 1) / (365 + days.is_leap_year)
     assert list(read("time,n\n" + "".join(f"{year:.3f},1\n" for year in years)).index) == list(days)
 
 
@@ -130,6 +130,15 @@ def test_negative_corrections(read):
         read(text, negatives="error")
     with pytest.raises(InputError, match="Cannot spread -10"):
         read(march([1, 2], [4, -10]), negatives="spread")
+
+
+@pytest.mark.parametrize(
+    "later", [[("A", 9, -5)], [("A", 9, "x")], [("A", 9, 1), ("B", 9, 1)], [("A", 9, 1), ("A", 10, 1)]]
+)
+def test_rows_after_the_end_change_nothing(read, later):
+    rows = [("A", 1, 10), ("A", 8, 4), *later]
+    text = "region,date,n\n" + "".join(f"{region},2021-03-{day:02},{n}\n" for region, day, n in rows)
+    check(read(text, end="2021-03-08", negatives="spread", sum_rows=True), [1, 8], [10, 4], [7, 7])
 
 
 def test_own_markers_of_missing(read):
