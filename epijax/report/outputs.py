@@ -40,7 +40,7 @@ def write_outputs(
         "fit.nc": file_bytes(posterior),
         "rt.csv": _band_csv(pd.DataFrame(columns=BAND) if findings.rt is None else findings.rt),
         "forecast.csv": _band_csv(findings.series[0].forecast),
-        "fit.png": stacked(pictures.over_time),
+        "fit.png": stacked(pictures.over_time, str(title), _subtitle(findings, context)),
         "report.html": page_bytes(findings, pictures, context),
         "summary.json": json.dumps(summary, indent=2, allow_nan=False).encode() + b"\n",
     }
@@ -48,8 +48,16 @@ def write_outputs(
     return summary
 
 
+def _subtitle(findings: Findings, context: Context) -> str:
+    """What must travel with the figure when it is sent on alone."""
+    trust = wording.trust(findings)
+    verdict = wording.headline(findings) if trust.level == "good" else trust.verdict
+    return f"Simulated data. {verdict}" if context.simulated else verdict
+
+
 def _band_csv(table: pd.DataFrame) -> bytes:
-    rows = table[BAND].rename_axis(["date", *table.index.names[1:]]).reset_index()
+    tidy = table[BAND].map(lambda value: float(f"{value:.12g}"))  # 265.025, not 265.02499999999986
+    rows = tidy.rename_axis(["date", *table.index.names[1:]]).reset_index()
     if rows["date"].dtype.kind == "f":
         rows["date"] = rows["date"].astype(int) if np.all(rows["date"] % 1 == 0) else rows["date"].round(9)
     return csv_text(rows).encode(errors="replace")

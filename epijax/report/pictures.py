@@ -1,8 +1,11 @@
 """The report's figures. Each is drawn once, as pixels, for both the page and fit.png."""
 
 import base64
+import contextlib
 import io
-from collections.abc import Callable, Sequence
+import textwrap
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +20,11 @@ from epijax.inference.figures import draw_fit, draw_rt, draw_schedule
 from epijax.observe.observations import Incidence
 from epijax.report.findings import Findings, SeriesFindings
 from epijax.report.prior_curves import Curve, start_prior_curves
-from epijax.report.wording import span
+from epijax.report.wording import meaning, span
 
 # Narrow figures with large type stay legible on a phone. Margins are fixed, as a layout engine draws twice.
 _WIDTH, _DPI = 6.4, 180
-_STYLE: Any = ["default", {"font.size": 10.5, "legend.fontsize": 10, "legend.columnspacing": 1.2}]
+_STYLE: Any = ["default", {"font.size": 11, "legend.fontsize": 10, "legend.columnspacing": 1, "text.parse_math": False}]
 _MOST_PRIORS, _MOST_GROUPS, _MOST_COMPARTMENTS = 12, 12, 30
 
 
@@ -54,10 +57,18 @@ def png_bytes(pixels: np.ndarray) -> bytes:
     return buffer.getvalue()
 
 
+@contextlib.contextmanager
+def _house_style() -> Iterator[None]:
+    """One look, whatever the user's matplotlib settings."""
+    with style.context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page has the same words as text
+        yield
+
+
 def draw_pictures(findings: Findings) -> Pictures:
-    """Draw every figure, in the same style whatever the user's matplotlib settings."""
+    """Draw every figure."""
     prior_curves = start_prior_curves(findings.posterior)
-    with style.context(_STYLE):
+    with _house_style():
         over_time, diagram = _over_time(findings), _diagram(findings)
         curves = prior_curves()
         priors = [_prior_and_posterior(curve) for curve in curves[:_MOST_PRIORS]]
@@ -96,6 +107,7 @@ def _over_time(findings: Findings) -> list[Picture]:
         panels[-1] = title, _fit_caption(series, ax.get_ylim()[1]) + band, ax
     if findings.rt is not None:
         caption = "The number of people that each case infects. Infections grow while it is above the dashed line."
+        caption += "" if findings.provisional_from is None else " New data will revise the hatched part."
         panel("The reproduction number, Rt", caption, draw_rt)
     for name, values in posterior.replay()[1].schedules.items():
         if values[0, 0].size <= _MOST_GROUPS:
@@ -112,7 +124,7 @@ def _over_time(findings: Findings) -> list[Picture]:
 def _unit(series: SeriesFindings, *, dated: bool) -> str:
     seen = series.observation
     if not isinstance(seen, Incidence):
-        return f"{seen.name}, people"
+        return f"{seen.name}, people" if seen.noise.for_counts else seen.name
     if np.ptp(seen.data.lengths):
         return f"{seen.name} per interval"
     named = {1.0: "day", 7.0: "week"} if dated else {1.0: "time unit"}
@@ -146,7 +158,7 @@ def _prior_and_posterior(curve: Curve) -> Picture:
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.xaxis.set_major_locator(ticker.MaxNLocator(3))
     ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.8g}"))
-    return Picture(curve.label, f"The prior and the posterior of {curve.label}.", _pixels(ax))
+    return Picture(curve.label, meaning(curve.label), _pixels(ax))
 
 
 def _diagram(findings: Findings) -> Picture | None:
@@ -159,6 +171,13 @@ def _diagram(findings: Findings) -> Picture | None:
     return Picture("The model", caption, _pixels(ax))
 
 
-def stacked(pictures: Sequence[Picture]) -> bytes:
-    """Pictures of one width, one above the other, as a PNG file."""
-    return png_bytes(np.concatenate([picture.pixels for picture in pictures]))
+def stacked(pictures: Sequence[Picture], title: str, subtitle: str) -> bytes:
+    """Pictures of one width, one above the other under a title, as a PNG file."""
+    shown = textwrap.wrap(title.encode(errors="replace").decode(), 58, max_lines=1, placeholder="…")
+    with _house_style():
+        ax = _axes(_WIDTH, 0.6, left=0.15, bottom=0, right=0, top=0)
+        ax.set_axis_off()
+        ax.text(0, 0.55, "".join(shown), weight="bold")
+        ax.text(0, 0.15, subtitle, size=9)
+        heading = _pixels(ax)
+    return png_bytes(np.concatenate([heading, *(picture.pixels for picture in pictures)]))

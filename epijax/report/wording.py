@@ -15,6 +15,16 @@ METHODS = {
     "prior": "draws from the priors alone",
 }
 
+# By the end of a parameter's name. Rates such as gamma are left out: a user's model may mean anything by them.
+_MEANINGS = {
+    "beta": "transmission rate",
+    "beta.start": "transmission rate at the start",
+    "beta.scale": "how fast transmission changes",
+    "initial.I": "people infectious at the start",
+    "overdispersion": "noise in the counts",
+    "ascertainment": "share that is reported",
+}
+
 
 class Trust(NamedTuple):
     """Whether to trust a fit. `level` is "good", "limited" or "poor"."""
@@ -52,6 +62,11 @@ def span(length: float, *, dated: bool) -> str:
     return f"{length:g} {'day' if dated else 'time unit'}{'' if length == 1 else 's'}"
 
 
+def meaning(parameter: str) -> str:
+    """What a well-known parameter stands for; empty for any other."""
+    return next((text for name, text in _MEANINGS.items() if f".{parameter}".endswith(f".{name}")), "")
+
+
 def percent(chance: float) -> str:
     """A chance, never rounded to a certainty."""
     return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
@@ -67,10 +82,10 @@ def headline(findings: Findings) -> str:
     if findings.posterior.algorithm == "prior":
         return "This is what the priors imply, before any data."
     if findings.trend is None or findings.rt is None:
-        return "There is no reproduction number to say whether infections are growing."
+        return "There is no Rt to say whether infections are growing."
     when = _on(findings.rt.index[-1])
     if findings.trend == "unclear":
-        return f"It is unclear whether the epidemic was growing or shrinking {when}."
+        return f"It is unclear whether the epidemic was growing {when}."
     return f"The epidemic was {findings.trend} {when}."
 
 
@@ -79,8 +94,8 @@ def answer(findings: Findings) -> list[str]:
     sentences = []
     if findings.rt is not None and findings.present_rt is not None:
         text = (
-            f"As the data end, each case infects {_with_interval(findings.present_rt, ratio)} others on average. "
-            "That is Rt: infections grow while it is above 1."
+            f"Rt, the average number of people that each case infects, was {_with_interval(findings.present_rt, ratio)}"
+            " at the end of the data. Infections grow while it is above 1."
         )
         if findings.chance_above_one is not None:
             text += f" The chance that it is above 1 is {percent(findings.chance_above_one)}."
@@ -92,10 +107,18 @@ def answer(findings: Findings) -> list[str]:
         )
     if findings.r0 is not None:
         sentences.append(
-            f"At the start, one case among people with no immunity would have infected "
-            f"{_with_interval(findings.r0, ratio)} others. That is R0."
+            "R0, the number that one case would have infected at the start, in a population untouched by the "
+            f"epidemic, was {_with_interval(findings.r0, ratio)}."
         )
-    return sentences + [_outlook(findings, series) for series in findings.series if len(series.forecast)]
+    outlooks = [_outlook(findings, series) for series in findings.series if len(series.forecast)]
+    if outlooks:
+        drifts = any(site["over_time"] for site in findings.posterior.study.sites.values())
+        outlooks[-1] += (
+            " It lets what has varied go on drifting either way, and knows of no new measures."
+            if drifts
+            else " It assumes that the model goes on holding, with no new measures."
+        )
+    return sentences + outlooks
 
 
 def _outlook(findings: Findings, series: SeriesFindings) -> str:
