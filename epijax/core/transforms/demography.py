@@ -6,13 +6,12 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from epijax.core.checks import require_model
 from epijax.core.errors import InputError
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Parameter, Transform
 from epijax.core.transforms.by_group import CountParameter
 from epijax.core.transforms.parts import resolve
-from epijax.core.transforms.rewiring import living, merged, on_axes
+from epijax.core.transforms.rewiring import living, merged, on_axes, require_ode
 
 
 def removals(kind: str, rate: Any, y: State, names: Sequence[str]) -> dict[str, Flow]:
@@ -56,7 +55,7 @@ def with_births(model: Model, *, mu: Any, birth_rate: Any = None, recruitment: A
         birth_rate: births per living person, in place of `mu`.
         recruitment: a fixed number of births per unit time instead. One number is shared among groups by size.
     """
-    require_model(model, "with_births")
+    require_ode(model, "with_births")
     if birth_rate is not None and recruitment is not None:
         raise InputError("with_births takes birth_rate or recruitment, not both.")
     return WithBirths(model, mu, birth_rate, recruitment)
@@ -78,6 +77,6 @@ def cull(model: Model, compartments: str | Sequence[str] | None = None, *, rate:
 
     The new flow is `culling`, and the rate is the parameter `culling_rate`.
     """
-    require_model(model, "cull")
+    require_ode(model, "cull")
     names = living(model) if compartments is None else resolve(compartments, model.compartments, "compartment", "cull")
     return Culled(model, rate, names)

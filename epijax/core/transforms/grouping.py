@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from epijax.core.arrays import as_floats, is_traced
-from epijax.core.checks import require_model
 from epijax.core.errors import InputError, unknown_name
 from epijax.core.model import Model, Transform
 from epijax.core.parameters import with_parameters
-from epijax.core.transforms.rewiring import changed, layers, with_ones_for_priors, with_original
+from epijax.core.transforms.rewiring import changed, layers, require_ode, with_ones_for_priors, with_original
 from epijax.core.unknown import is_unknown
 
 Labels = tuple[Any, ...]
@@ -29,7 +28,7 @@ def grouped(
     default_name: str,
 ) -> tuple[Model, Axes]:
     """The model with its sizes and parameters by group, and its axes with the new one last."""
-    require_model(model, verb)
+    require_ode(model, verb)
     labels = _labels(groups)
     original = layers(model)[-1]
     sizes = None if population is None else _numbers("population", _in_order("population", population, labels))

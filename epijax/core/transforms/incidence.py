@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.checks import require_model
 from epijax.core.errors import InputError
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Parameter, Transform
 from epijax.core.transforms.by_group import CountParameter
 from epijax.core.transforms.parts import parts_of, resolve
-from epijax.core.transforms.rewiring import changed, check_range, layers, on_axes
+from epijax.core.transforms.rewiring import changed, check_range, layers, on_axes, require_ode
 
 
 class MassAction(eqx.Module):
@@ -117,7 +116,7 @@ def with_incidence(
             Their fields are parameters, such as `incidence.alpha`.
         of: the compartments that add up to I. By default `I`, or else all the infected ones.
     """
-    require_model(model, "with_incidence")
+    require_ode(model, "with_incidence")
     if not callable(incidence) or isinstance(incidence, type):
         raise InputError(f"incidence must be a function of (I, N), such as ej.Saturating(0.01); got {incidence!r}.")
     if isinstance(incidence, MassAction) and any(getattr(layer, "mass_action", False) for layer in layers(model)):

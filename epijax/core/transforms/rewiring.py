@@ -10,6 +10,7 @@ import numpy as np
 from epijax.core.arrays import float_type, is_traced
 from epijax.core.checks import require_model
 from epijax.core.errors import InputError
+from epijax.core.families.base import Family
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Transform
 from epijax.core.parameters import unknowns, with_parameters
@@ -54,9 +55,19 @@ def living(model: Model) -> tuple[str, ...]:
     return tuple(name for name in model.compartments if name not in (*model.dead, *model.reservoirs))
 
 
+def require_ode(model: Model, verb: str) -> None:
+    """Refuse a model with a solver of its own, which would be solved as an ODE once it is wrapped."""
+    require_model(model, verb)
+    if isinstance(model, Family):
+        raise InputError(
+            f"{verb} takes a model of ordinary differential equations; got {type(model).__name__}. "
+            "To add a delay, apply ej.with_delay last."
+        )
+
+
 def require_new(model: Model, names: Iterable[str], verb: str) -> None:
     """Refuse to add a compartment that the model has already."""
-    require_model(model, verb)
+    require_ode(model, verb)
     for name in names:
         if any(known == name or known.startswith(f"{name}.") for known in model.compartments):
             raise InputError(f"{verb} adds the compartment {name!r}, which the model has already; pass another name=.")

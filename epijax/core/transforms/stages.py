@@ -6,12 +6,12 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from epijax.core.checks import require_model, whole_number
+from epijax.core.checks import whole_number
 from epijax.core.errors import InputError, unknown_name
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Transform
 from epijax.core.transforms.parts import part_name, resolve
-from epijax.core.transforms.rewiring import Exits, changed, merged, moves_between_groups, with_sizes
+from epijax.core.transforms.rewiring import Exits, changed, merged, moves_between_groups, require_ode, with_sizes
 
 
 class Staged(Transform):
@@ -134,7 +134,7 @@ def with_stages(
         ended_by: the flows that end the stay. By default they are those into another compartment, other than
             infections. The rest, such as natural deaths and movement, act on every stage alike.
     """
-    require_model(model, "with_stages")
+    require_ode(model, "with_stages")
     if compartment not in model.compartments:
         raise unknown_name("compartment", compartment, model.compartments, where="with_stages")
     if (stages is None) == (generator is None) or (entry is None) != (generator is None):

@@ -5,10 +5,18 @@ import pytest
 
 import epijax as ej
 from epijax.core.checks import prepare
+from epijax.core.families.base import DiscreteModel
 from epijax.models import SEIR, SIQR, SIR, SIRD, SVIR, WildlifeSIR
 from tests.models.equations import run_of, slope_of
 
 PLAIN = SIR(0.5, 0.2, population=1000)
+
+
+class InSteps(DiscreteModel):
+    compartments = ("A", "B")
+
+    def flows(self, t, y):
+        return {"move": ej.Flow("A", "B", 0.5 * y["A"])}
 
 
 @pytest.mark.parametrize(
@@ -117,6 +125,7 @@ def test_a_prevalence_switch_slides_along_its_level():
         (lambda: ej.quarantine(ej.models.SIS(1, 1), rate=1, release_rate=1), "Unknown compartment 'R' in to="),
         (lambda: ej.with_incidence(PLAIN, ej.MassAction), "must be a function"),
         (lambda: ej.with_incidence(SIR(1, 1, mass_action=True), ej.MassAction()), "twice"),
+        (lambda: ej.cull(InSteps(), rate=1), "ordinary differential equations; got InSteps"),
         (lambda: ej.Switch(0, 0.5), "level must be above 0"),
     ],
 )
