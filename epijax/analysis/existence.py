@@ -9,7 +9,7 @@ import numpy as np
 
 from epijax.core.arrays import is_traced
 from epijax.core.checks import prepare
-from epijax.core.errors import InputError
+from epijax.core.errors import InputError, SolveError
 from epijax.core.families.base import Family
 from epijax.core.model import Model
 
@@ -55,7 +55,8 @@ _REASONS = {
     Why.OTHERS_SUSTAIN: "the other types sustain the disease by themselves, so control of these alone cannot end it",
     Why.TOO_FAST_A_FALL: "cases cannot fall that fast, even with no transmission at all",
     Why.NOT_GROWING: "the epidemic does not grow. ej.growth_rate gives the rate at which it falls",
-    Why.NO_ENDEMIC_STATE: "no steady state with infection was found",
+    Why.NO_ENDEMIC_STATE: "no steady state with infection was found. One needs a steady supply of susceptibles, "
+    "and a population that the disease does not shrink for ever. For a single epidemic see ej.final_size",
     Why.REPLENISHED: "births, arrivals or the loss of immunity renew the susceptibles, so infections are not bounded "
     "by the population. See ej.equilibrium, or add up a run's infections",
     Why.NO_SEED: "nobody is infected at t = 0. Give the first cases, as in initial={'I': 1}",
@@ -81,7 +82,8 @@ def passed_on(why: Any) -> tuple[Any, Any]:
 
 def or_nan(value: Any, why: Any) -> Any:
     """`value`, or NaN if there is a reason against it. Multiplying makes its derivatives NaN too."""
-    return jax.tree.map(lambda leaf: leaf * jnp.where(why == 0, 1.0, jnp.nan), value)
+    factor = jnp.where(why == 0, 1.0, jnp.nan)
+    return jax.tree.map(lambda leaf: leaf & (why == 0) if leaf.dtype == bool else leaf * factor, value)
 
 
 def require(quantity: str, value: Any, why: Any) -> Any:
@@ -89,6 +91,8 @@ def require(quantity: str, value: Any, why: Any) -> Any:
     if is_traced(value, why):
         return or_nan(value, why)
     if code := int(np.max(np.asarray(why))):
+        if code == Why.UNSOLVED:
+            raise SolveError(f"{quantity} could not be computed: {_REASONS[Why.UNSOLVED]}.")
         raise UndefinedError(f"{quantity} does not exist for this model: {_REASONS[Why(code)]}.")
     return value
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.analysis.existence import Why, first_reason, passed_on
-from epijax.analysis.matrices import epsilon, ratio, solve_dominant
+from epijax.analysis.matrices import epsilon, ratio, solve_dominant, spread
 from epijax.analysis.roles import Roles, pack, positions, roles_of, unpack
 from epijax.analysis.steady import disease_free
 from epijax.core.flows import Infection, State, net_change
@@ -33,20 +33,25 @@ class Linear(NamedTuple):
         """F - V."""
         return self.arrivals @ self.new - self.transitions
 
-    def without_dead_ends(self) -> "Linear":
-        """With a way out of each compartment that nobody leaves and that infects nobody: it cannot matter."""
-        idle = jnp.all(self.transitions == 0, axis=0) & jnp.all(self.new == 0, axis=0)
-        return self._replace(transitions=self.transitions + jnp.diag(idle * jnp.max(self.transitions)))
+    @property
+    def transmitting(self) -> Any:
+        """Which infected states infect others, or lead to one that does."""
+        return spread(self.transitions.T, jnp.any(self.new != 0, axis=0))
 
-    def next_generation(self, discount: Any = None) -> tuple[Any, Any]:
-        """F (V + discount)^-1 on the entries, and any reason that it does not exist."""
-        size = len(self.transitions)
-        rates = self.without_dead_ends().transitions
-        rates = rates if discount is None else rates + discount * np.eye(size)
-        stays = solve_dominant(rates, np.column_stack([self.arrivals, np.ones(size)]))
+    def stays(self, columns: Any) -> tuple[Any, Any]:
+        """V^-1 columns, the time that they spend in each infected state; and any reason that it does not exist."""
+        # A compartment that nobody leaves and that infects nobody cannot matter: it is given a way out.
+        idle = jnp.all(self.transitions == 0, axis=0) & jnp.all(self.new == 0, axis=0)
+        rates = self.transitions + jnp.diag(jnp.where(idle, jnp.max(self.transitions), 0.0))
+        times = solve_dominant(rates, jnp.column_stack([columns, np.ones(len(rates))]))
         # V is a non-singular M-matrix exactly if V^-1 1 is positive; the bound catches one singular but for rounding.
-        ends = jnp.all((stays[:, -1] > 0) & (stays[:, -1] * jnp.diag(rates) < 0.01 / epsilon()))
-        return self.new @ stays[:, :-1], first_reason(passed_on(self.why), (~ends, Why.ENDLESS))
+        ends = jnp.all((times[:, -1] > 0) & (times[:, -1] * jnp.diag(rates) < 0.01 / epsilon()))
+        return times[:, :-1], first_reason(passed_on(self.why), (~ends, Why.ENDLESS))
+
+    def next_generation(self) -> tuple[Any, Any]:
+        """F V^-1 on the entries, and any reason that it does not exist."""
+        times, why = self.stays(self.arrivals)
+        return self.new @ times, why
 
 
 def linearise(model: Model, roles: Roles, t: Any, values: Mapping[str, Any], *, present: bool = False) -> Linear:
@@ -86,7 +91,11 @@ def linearise(model: Model, roles: Roles, t: Any, values: Mapping[str, Any], *, 
 def at_disease_free(model: Model, t: Any = 0.0) -> Linear:
     """F and V at the disease-free state, with schedules frozen at `t`."""
     roles = roles_of(model)
-    values, drifts, why = disease_free(model, roles, t)
+    return checked_linear(model, roles, t, *disease_free(model, roles, t))
+
+
+def checked_linear(model: Model, roles: Roles, t: Any, values: Mapping[str, Any], drifts: Any, why: Any) -> Linear:
+    """F and V at what `disease_free` returned, with every reason that they may not give a threshold."""
     linear = linearise(model, roles, t, values)
     checks = [passed_on(why), passed_on(linear.why), (_has_unlisted_carrier(model, roles, t, values), Why.UNLISTED)]
     if roles.moves_without_disease:

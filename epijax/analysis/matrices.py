@@ -40,6 +40,16 @@ def solve_dominant(matrix: Any, columns: Any) -> Any:
     return rows
 
 
+def spread(links: Any, marked: Any) -> Any:
+    """`marked`, and every i that a chain of non-zero `links[i, j]` joins to a marked j."""
+    linked = (links != 0).astype(float)
+
+    def step(carry: Any) -> Any:
+        return carry[0] | (linked @ carry[0].astype(float) > 0), carry[0]
+
+    return jax.lax.while_loop(lambda carry: jnp.any(carry[0] != carry[1]), step, (marked, ~marked))[0]
+
+
 def spectral_radius(matrix: Any) -> Any:
     """The Perron root of a non-negative matrix, which may be reducible or cyclic."""
     if len(matrix) == 1:

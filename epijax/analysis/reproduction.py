@@ -14,7 +14,7 @@ import numpy as np
 
 from epijax.analysis.existence import UndefinedError, Why, first_reason, is_family, or_nan, passed_on, require
 from epijax.analysis.linear import at_disease_free, linearise
-from epijax.analysis.matrices import operator_radius, spectral_radius
+from epijax.analysis.matrices import operator_radius, ratio, spectral_radius
 from epijax.analysis.roles import roles_of
 from epijax.core.checks import prepare
 from epijax.core.errors import InputError
@@ -32,7 +32,7 @@ def r0(model: Model) -> jax.Array:
     Raises:
         UndefinedError: if it does not exist. Under jit, grad or vmap the result is then NaN.
     """
-    return require("R0", *_compiled_r0(prepare(model, "r0")))
+    return require("R0", *compiled_r0(prepare(model, "r0")))
 
 
 def rt(model: Model, run: Trajectory) -> jax.Array:
@@ -55,12 +55,22 @@ def rt(model: Model, run: Trajectory) -> jax.Array:
 
 def basic_reproduction_number(model: Model) -> Any:
     """R0 of a normalised model, unchecked and traceable; NaN if it does not exist."""
-    return or_nan(*_radius(model, 0.0, None))
+    return or_nan(*radius_and_reason(model, 0.0, None))
 
 
 def effective_reproduction_number(model: Model, t: Any, values: Mapping[str, Any]) -> Any:
     """Rt of a normalised model whose compartments hold `values` at `t`, unchecked; NaN if it does not exist."""
-    return or_nan(*_radius(model, t, values))
+    return or_nan(*radius_and_reason(model, t, values))
+
+
+def reproduction_by_group(model: Model, t: Any, values: Mapping[str, Any]) -> Any:
+    """The infections, in all groups, that one new case in each group causes. As unchecked as the function above."""
+    roles = roles_of(model)
+    linear = linearise(model, roles, t, values, present=True)
+    matrix, why = linear.next_generation()
+    caused, arriving = (matrix.sum(axis=axis).reshape(len(roles.entries), *model.shape) for axis in (0, 1))
+    shares = ratio(arriving, arriving.sum(axis=0, keepdims=True), 1 / len(roles.entries))
+    return or_nan((caused * shares).sum(axis=0), why)
 
 
 def has_reproduction_number(model: Model) -> bool:
@@ -74,7 +84,8 @@ def has_reproduction_number(model: Model) -> bool:
     return True
 
 
-def _radius(model: Model, t: Any, values: Mapping[str, Any] | None) -> tuple[Any, Any]:
+def radius_and_reason(model: Model, t: Any, values: Mapping[str, Any] | None) -> tuple[Any, Any]:
+    """The reproduction number at `values`, or at the disease-free state, and any reason that it does not exist."""
     why: Any = 0
     if hasattr(model, "next_generation"):
         operator = model.next_generation(t, values)
@@ -93,12 +104,13 @@ def _radius(model: Model, t: Any, values: Mapping[str, Any] | None) -> tuple[Any
 
 
 @eqx.filter_jit
-def _compiled_r0(model: Model) -> tuple[Any, Any]:
-    return _radius(model, 0.0, None)
+def compiled_r0(model: Model) -> tuple[Any, Any]:
+    """R0 of a normalised model, and any reason that it does not exist."""
+    return radius_and_reason(model, 0.0, None)
 
 
 @eqx.filter_jit
 def _compiled_rt(model: Model, times: Any, states: Mapping[str, Any]) -> tuple[Any, Any]:
-    values, why = jax.vmap(lambda t, values: _radius(model, t, values))(times, states)
+    values, why = jax.vmap(lambda t, values: radius_and_reason(model, t, values))(times, states)
     # One bad time is a NaN in the curve; only a curve that exists nowhere is refused.
     return or_nan(values, why), jnp.where(jnp.all(why != 0), why[0], 0)

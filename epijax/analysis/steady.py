@@ -19,8 +19,6 @@ from epijax.core.model import Model
 Field = Callable[[Any], tuple[Any, Any]]
 """From a state vector to its rate of change, and to the traffic in and out that this is the balance of."""
 
-_MOST_STEPS = 300
-
 
 def balance(flows: Sequence[Flow], names: Sequence[str], shape: tuple[int, ...]) -> tuple[Any, Any]:
     """What a `Field` returns, for these flows."""
@@ -35,7 +33,16 @@ def balance(flows: Sequence[Flow], names: Sequence[str], shape: tuple[int, ...])
     return pack(net_change(flows, names, shape), names), pack(traffic, names)
 
 
-def settle(field: Field, start: Any, *, solve: Any = solve_dominant, first_step: float = 0.5) -> tuple[Any, Any]:
+def jacobian_of(field: Field, y: Any) -> tuple[Any, Any, Any, Any]:
+    """The field's Jacobian, change and traffic at `y`, and the fastest rate per head."""
+    jacobian, (change, traffic) = jax.jacfwd(lambda y: ((out := field(y))[0], out), has_aux=True)(y)
+    fastest = jnp.maximum(jnp.max(jnp.abs(jnp.diag(jacobian))), ratio(traffic.sum(), y.sum()))
+    return jacobian, change, traffic, jnp.where(fastest > 0, fastest, 1.0)
+
+
+def settle(
+    field: Field, start: Any, *, solve: Any = solve_dominant, first_step: Any = 0.5, most_steps: Any = 300
+) -> tuple[Any, Any]:
     """The non-negative steady state that `start` leads to, and whether it was found. Not differentiable.
 
     `first_step` is in units of the fastest time scale.
@@ -45,22 +52,17 @@ def settle(field: Field, start: Any, *, solve: Any = solve_dominant, first_step:
 
     def step(carry: Any) -> Any:
         count, y, length, _ = carry
-        jacobian, (change, traffic) = jax.jacfwd(lambda y: ((out := field(y))[0], out), has_aux=True)(y)
-        emptied = (y <= negligible) & (change <= negligible * jnp.abs(jnp.diag(jacobian)))
-        found = jnp.all((jnp.abs(change) <= 200 * epsilon() * traffic) | emptied)
-        moved = y + solve(identity * _fastest(jacobian) / length - jacobian, change[:, None])[:, 0]
+        jacobian, change, traffic, fastest = jacobian_of(field, y)
+        found = jnp.all(jnp.abs(change) <= 200 * epsilon() * traffic + negligible * fastest)
+        moved = y + solve(identity * fastest / length - jacobian, change[:, None])[:, 0]
         allowed = jnp.all(moved >= -negligible)
         y = jnp.where(allowed & ~found, jnp.maximum(moved, 0.0), y)
-        return count + 1, y, jnp.where(allowed, jnp.minimum(3 * length, epsilon() ** -0.75), length / 4), found
+        # Longer steps than these would let rounding errors move the conserved totals.
+        return count + 1, y, jnp.where(allowed, jnp.minimum(3 * length, epsilon() ** -0.5), length / 4), found
 
     carry = (0, start, jnp.asarray(first_step, start.dtype), False)
-    _, y, _, found = jax.lax.while_loop(lambda carry: (carry[0] < _MOST_STEPS) & ~carry[3], step, carry)
+    _, y, _, found = jax.lax.while_loop(lambda carry: (carry[0] < most_steps) & ~carry[3], step, carry)
     return y, found
-
-
-def _fastest(jacobian: Any) -> Any:
-    rate = jnp.max(jnp.abs(jnp.diag(jacobian)))
-    return jnp.where(rate > 0, rate, 1.0)
 
 
 def with_implicit_derivative(field: Field, steady: Any, start: Any, *, solve: Any = solve_dominant) -> Any:
@@ -68,29 +70,30 @@ def with_implicit_derivative(field: Field, steady: Any, start: Any, *, solve: An
 
     They are those of a few very long implicit steps from the solution, which leave its value as it is.
     """
-    jacobian = jax.lax.stop_gradient(jax.jacfwd(lambda y: field(y)[0])(steady))
+    jacobian, _, _, fastest = jax.lax.stop_gradient(jacobian_of(field, steady))
     identity = jnp.eye(len(steady))
-    inverse = solve(identity * _fastest(jacobian) * epsilon() ** 0.5 - jacobian, identity)
+    inverse = solve(identity * fastest * epsilon() ** 0.5 - jacobian, identity)
 
     def step(_: Any, y: Any) -> Any:
-        return y + inverse @ _only_derivative(field(y)[0])
+        return y + inverse @ only_derivative(field(y)[0])
 
-    return _value_of(steady, jax.lax.fori_loop(0, 4, step, steady + _only_derivative(start)))
+    return value_of(steady, jax.lax.fori_loop(0, 4, step, steady + only_derivative(start)))
 
 
-def _only_derivative(value: Any) -> Any:
+def only_derivative(value: Any) -> Any:
+    """Zero, with the derivative of `value`."""
     return value - jax.lax.stop_gradient(value)
 
 
 @jax.custom_jvp
-def _value_of(value: Any, derivative: Any) -> Any:
+def value_of(value: Any, derivative: Any) -> Any:
     """`value` with the derivative of `derivative`, which is then computed only when it is asked for."""
     return value
 
 
-@_value_of.defjvp
+@value_of.defjvp
 def _value_of_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    return _value_of(*primals), tangents[1]
+    return value_of(*primals), tangents[1]
 
 
 def constant(model: Any) -> Any:
@@ -100,8 +103,13 @@ def constant(model: Any) -> Any:
 
 def before_infection(model: Model, roles: Roles) -> dict[str, Any]:
     """The state at t = 0 with the infected and the recovered back among their population's susceptibles."""
-    values = dict(model.start())
-    for name in (*roles.carriers, *roles.after):
+    return sent_home(model, roles, model.start(), (*roles.carriers, *roles.after))
+
+
+def sent_home(model: Model, roles: Roles, values: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    """`values` with the named compartments emptied into their population's susceptibles."""
+    values = dict(values)
+    for name in names:
         if name in roles.home:
             values[roles.home[name]] = values[roles.home[name]] + values[name]
         values[name] = jnp.zeros(model.shape)
@@ -119,7 +127,9 @@ def healthy_field(model: Model, roles: Roles, t: Any, values: Mapping[str, Any])
     return field
 
 
-def disease_free(model: Model, roles: Roles, t: Any = 0.0) -> tuple[dict[str, Any], Any, Any]:
+def disease_free(
+    model: Model, roles: Roles, t: Any = 0.0, field_of: Callable[..., Field] = healthy_field
+) -> tuple[dict[str, Any], Any, Any]:
     """The disease-free state with schedules frozen at `t`; whether it drifts; and any reason that there is none.
 
     A population that grows or shrinks exponentially drifts: it has steady proportions, given at its first size.
@@ -129,7 +139,7 @@ def disease_free(model: Model, roles: Roles, t: Any = 0.0) -> tuple[dict[str, An
         return values, False, 0
     start = pack(values, roles.healthy)
     fixed = jax.lax.stop_gradient(start)
-    searched = healthy_field(constant(model), roles, t, constant(values))
+    searched = field_of(constant(model), roles, constant(t), constant(values))
     mixed = fixed + fixed.mean()
     changes, traffic = jax.vmap(searched)(jnp.stack([fixed, mixed, 2 * mixed]))
     noise = 1e3 * epsilon() * traffic.sum(axis=1)
@@ -145,14 +155,16 @@ def disease_free(model: Model, roles: Roles, t: Any = 0.0) -> tuple[dict[str, An
         return diluted
 
     steady, found = jax.lax.stop_gradient(settle(at_fixed_size(searched), fixed))
-    steady = with_implicit_derivative(at_fixed_size(healthy_field(model, roles, t, values)), steady, start)
+    steady = with_implicit_derivative(at_fixed_size(field_of(model, roles, t, values)), steady, start)
     settled = values | unpack(steady, roles.healthy, model.shape)
-    died = [
-        _people(settled, roles, home) < 1e-9 * _people(values, roles, home)
-        for home in dict.fromkeys(roles.home.values())
-    ]
-    return settled, drifts, first_reason((jnp.any(jnp.array(died)), Why.DIES_OUT), (~found, Why.UNSETTLED))
+    return settled, drifts, first_reason((died_out(roles, values, settled), Why.DIES_OUT), (~found, Why.UNSETTLED))
+
+
+def died_out(roles: Roles, before: Mapping[str, Any], after: Mapping[str, Any]) -> Any:
+    """Whether any of the model's populations has all but vanished."""
+    homes = dict.fromkeys(roles.home.values())
+    return jnp.any(jnp.array([_people(after, roles, home) < 1e-9 * _people(before, roles, home) for home in homes]))
 
 
 def _people(values: Mapping[str, Any], roles: Roles, home: str) -> Any:
-    return add_up(jnp.sum(values[name]) for name in roles.healthy if roles.home.get(name) == home)
+    return add_up(jnp.sum(values[name]) for name in values if roles.home.get(name) == home)

@@ -1,0 +1,151 @@
+"""The next-generation matrix, and the numbers that say whom to protect."""
+
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.analysis.existence import Why, first_reason, is_family, passed_on, prepare_ode, require
+from epijax.analysis.linear import at_disease_free
+from epijax.analysis.matrices import ratio, solve_dominant, spectral_radius
+from epijax.analysis.reproduction import compiled_r0
+from epijax.analysis.roles import positions, roles_of
+from epijax.core.checks import prepare
+from epijax.core.errors import InputError, unknown_name
+from epijax.core.model import Model
+from epijax.core.transforms.parts import parts_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class NextGeneration(eqx.Module):
+    """The next-generation matrix and its parts.
+
+    Attributes:
+        matrix: row i, column j is the number of new cases of type i that one of type j causes.
+        F: the rates of new infection, over all infected states.
+        V: the other rates, so that the infected follow x' = (F - V) x while they are few.
+        types: the labels of `matrix`: the compartments that new cases enter, as tuples with their groups if any.
+        states: the labels of `F` and `V`.
+    """
+
+    matrix: Any
+    F: Any
+    V: Any
+    types: tuple[Any, ...] = eqx.field(static=True)
+    states: tuple[Any, ...] = eqx.field(static=True)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The matrix with its labels."""
+        import pandas as pd
+
+        labels = pd.Index(self.types)
+        return pd.DataFrame(np.asarray(self.matrix), index=labels, columns=labels)
+
+
+def next_generation(model: Model) -> NextGeneration:
+    """The next-generation matrix at the disease-free state, with schedules frozen at t = 0. R0 is its radius."""
+    model = prepare_ode(model, "next_generation")
+    roles = roles_of(model)
+    matrix, new, transitions = require("The next-generation matrix", *_matrices(model))
+    return NextGeneration(matrix, new, transitions, _labels(model, roles.entries), _labels(model, roles.carriers))
+
+
+def type_r0(model: Model, *, compartments: Any = None, groups: Any = None) -> jax.Array:
+    """The type reproduction number T (Roberts and Heesterbeek 2003): cases of the chosen types that one of them
+    causes, directly or by way of other types. Protecting a share 1 - 1/T of them alone ends the epidemic.
+
+    Args:
+        compartments: one or a list of those that new cases enter, such as the hosts' "I". By default, all.
+        groups: a label or a list of them; or, with several axes, a dict of those by axis. By default, all.
+    """
+    model = prepare_ode(model, "type_r0")
+    if compartments is None and groups is None:
+        raise InputError("type_r0 needs the types to control: give compartments=, groups= or both.")
+    entries = roles_of(model).entries
+    names = []
+    for name in entries if compartments is None else _listed(compartments):
+        if not (parts := parts_of(name, entries)):
+            raise unknown_name("compartment of new cases", name, entries)
+        names += parts
+    in_groups = np.tile(_chosen_groups(model, groups).ravel(), len(entries))
+    chosen = tuple(int(index) for index in positions(names, entries, model.shape) if in_groups[index])
+    if not chosen:
+        raise InputError(f"type_r0 needs at least one type; got compartments={compartments!r}, groups={groups!r}.")
+    return require("The type reproduction number", *_type_number(model, chosen))
+
+
+def herd_immunity(model: Model) -> jax.Array:
+    """The share of people, taken evenly from all groups, who must be immune to stop an epidemic: 1 - 1/R0, or 0.
+
+    Vectors are not people, so for a host-vector model it is 1 - 1/R0**2.
+    """
+    model = prepare(model, "herd_immunity")
+    entries = () if is_family(model) else roles_of(model).entries
+    people = [name for name in entries if name not in model.reservoirs]
+    if 0 < len(people) < len(entries):
+        number, why = _type_number(model, tuple(positions(people, entries, model.shape).tolist()))
+    else:
+        number, why = compiled_r0(model)
+    return require("The herd-immunity threshold", _immune_share(number), why)
+
+
+@jax.jit
+def _immune_share(number: Any) -> Any:
+    return jnp.maximum(1 - ratio(1.0, number, 1.0), 0.0)
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
+
+
+def _chosen_groups(model: Model, groups: Any) -> np.ndarray:
+    chosen = np.ones(model.shape, bool)
+    if groups is None:
+        return chosen
+    axes = list(model.axes)
+    if not isinstance(groups, dict):
+        if len(axes) != 1:
+            rule = f"a dict by axis ({', '.join(axes)})" if axes else "left out, as the model has no groups"
+            raise InputError(f"groups must be {rule}; got {groups!r}.")
+        groups = {axes[0]: groups}
+    for axis, labels in groups.items():
+        if axis not in axes:
+            raise unknown_name("axis", axis, axes)
+        for label in _listed(labels):
+            if label not in model.axes[axis]:
+                raise unknown_name("group", label, map(str, model.axes[axis]))
+        along = np.moveaxis(chosen, axes.index(axis), 0)
+        along[[label not in _listed(labels) for label in model.axes[axis]]] = False
+    return chosen
+
+
+def _labels(model: Model, names: Sequence[str]) -> tuple[Any, ...]:
+    return tuple(itertools.product(names, *model.axes.values()) if model.axes else names)
+
+
+@eqx.filter_jit
+def _matrices(model: Model) -> tuple[Any, Any]:
+    linear = at_disease_free(model)
+    matrix, why = linear.next_generation()
+    return (matrix, linear.arrivals @ linear.new, linear.transitions), why
+
+
+@eqx.filter_jit
+def _type_number(model: Model, chosen: tuple[int, ...]) -> tuple[Any, Any]:
+    matrix, why = at_disease_free(model).next_generation()
+    own = np.array(chosen)
+    others = np.setdiff1d(np.arange(len(matrix)), own)
+    direct = matrix[np.ix_(own, own)]
+    if not len(others):
+        return spectral_radius(direct), why
+    among_others = matrix[np.ix_(others, others)]
+    chains = solve_dominant(np.eye(len(others)) - among_others, matrix[np.ix_(others, own)])
+    sustained = spectral_radius(among_others) >= 1 - 1e-12
+    number = spectral_radius(direct + matrix[np.ix_(own, others)] @ chains)
+    return number, first_reason(passed_on(why), (sustained, Why.OTHERS_SUSTAIN))

@@ -1,0 +1,165 @@
+"""R0 under periodic rates (Bacaer and Guernaoui 2006; Wang and Zhao 2008).
+
+It is the number by which transmission must be divided for the infected to neither grow nor fall over one period.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.analysis.existence import Why, first_reason, passed_on, prepare_ode, require
+from epijax.analysis.linear import Linear, checked_linear, linearise
+from epijax.analysis.matrices import epsilon, spectral_radius
+from epijax.analysis.roles import Roles, pack, roles_of, unpack
+from epijax.analysis.steady import Field, disease_free, healthy_field, only_derivative
+from epijax.core.arrays import as_floats, is_traced
+from epijax.core.checks import mixed_state, positive_number
+from epijax.core.model import Model
+from epijax.solve.grid import breaks_of
+from epijax.solve.jumps import find_jumps, with_jumps
+
+_STEPS = (256, 2048, 16384)
+_GAUSS = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6
+# Blanes and Moan's (2006) fourth-order product of two exponentials.
+_MIXING = 0.25 + np.array([[1, -1], [-1, 1]]) * np.sqrt(3) / 6
+_HALVINGS = 7
+
+
+def periodic_r0(model: Model, period: Any) -> jax.Array:
+    """The threshold R0 when the rates repeat every `period`. It can differ from the R0 of the mean rates.
+
+    The disease-free state follows its own cycle where births or vaccination are seasonal. Schedules with
+    breaks, such as school terms in `Steps`, are read from t = 0 to `period` and taken to repeat.
+    """
+    model = prepare_ode(model, "periodic_r0")
+    if not is_traced(period):
+        period = positive_number("period", period)
+        model = with_jumps(model, find_jumps(model, period))
+    for steps in _STEPS:
+        value, why = _periodic_r0(model, as_floats(period), steps)
+        if is_traced(why) or int(why) != Why.UNSOLVED:
+            break
+    return require("The periodic R0", value, why)
+
+
+def _grid(model: Model, period: Any, steps: int) -> tuple[Any, Any]:
+    """The start and length of each step, landing on every break."""
+    breaks = jnp.clip(jnp.asarray(breaks_of(model), float), 0.0, period)
+    edges = jnp.sort(jnp.concatenate([period * np.linspace(0, 1, steps + 1), breaks]))
+    return edges[:-1], jnp.diff(edges)
+
+
+def _healthy_step(model: Model, roles: Roles, values: Mapping[str, Any], y: Any, t: Any, length: Any) -> Any:
+    """One classical Runge-Kutta step of the disease-free population."""
+
+    def stage(slope: Any, fraction: Any) -> tuple[Any, Any]:
+        inside = t + length * jnp.clip(fraction, 1e-9, 1 - 1e-9)
+        slope = healthy_field(model, roles, inside, values)(y + length * fraction * slope)[0]
+        return slope, slope
+
+    slopes = jax.lax.scan(stage, jnp.zeros_like(y), np.array([0, 0.5, 0.5, 1]))[1]
+    return y + length * (np.array([1, 2, 2, 1]) / 6 @ slopes)
+
+
+def _cycle(model: Model, roles: Roles, grid: Any, values: Mapping[str, Any], y: Any) -> tuple[Any, Any]:
+    """The healthy compartments after one period, and at the start of each step."""
+    return jax.lax.scan(lambda y, step: (_healthy_step(model, roles, values, y, *step), y), y, grid)
+
+
+def _cycle_field(model: Model, roles: Roles, grid: Any, values: Mapping[str, Any]) -> Field:
+    """The change over one period, whose zero is the disease-free cycle. Its traffic allows for rounding."""
+    return lambda y: (_cycle(model, roles, grid, values, y)[0] - y, 100 * y)
+
+
+def _along_cycle(model: Model, roles: Roles, grid: Any, values: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The rows of F, and V, at the two Gauss points of each step."""
+    first = pack(values, roles.healthy)
+    moves = roles.moves_without_disease
+    starts = _cycle(model, roles, grid, values, first)[1] if moves else None
+
+    def at_node(y: Any, t: Any, length: Any, fraction: Any) -> tuple[Any, Any]:
+        y = _healthy_step(model, roles, values, y, t, length * fraction) if moves else first
+        return linearise(model, roles, t + length * fraction, {**values, **unpack(y, roles.healthy, model.shape)})[:2]
+
+    return jax.vmap(lambda *step: jax.vmap(lambda fraction: at_node(*step, fraction))(_GAUSS))(starts, *grid)
+
+
+def _exponential(matrix: Any) -> Any:
+    small, identity = matrix / 2**_HALVINGS, jnp.eye(len(matrix))
+    power = identity + small @ (identity + small @ (identity + small @ (identity + small / 4) / 3) / 2)
+    return jax.lax.fori_loop(0, _HALVINGS, lambda _, power: power @ power, power)
+
+
+def _log_multiplier(mean: Linear, rates: Any, lengths: Any, log_r0: Any) -> Any:
+    """The log of the growth over one period with transmission divided by exp(log_r0)."""
+    counts = mean.transmitting
+
+    def step(product: Any, piece: Any) -> tuple[Any, Any]:
+        (new, transitions), length = piece
+        nodes = jnp.einsum("ij,kjl->kil", mean.arrivals, new) * jnp.exp(-log_r0) - transitions
+        first, second = jax.vmap(_exponential)(length * jnp.tensordot(_MIXING, nodes, 1))
+        product = second @ first @ product * jnp.outer(counts, counts)
+        scale = jax.lax.stop_gradient(jnp.max(product))
+        return product / scale, jnp.log(scale)
+
+    product, logs = jax.lax.scan(step, jnp.eye(len(counts)), (rates, lengths))
+    return jnp.log(spectral_radius(product)) + logs.sum()
+
+
+def _newton(function: Callable[[Any], Any], start: Any) -> tuple[Any, Any, Any]:
+    """The root of a convex, falling function, its slope there, and the size of the last step."""
+
+    def step(carry: Any) -> Any:
+        value, slope = jax.jvp(function, (carry[1],), (jnp.ones_like(start),))
+        move = jnp.clip(-value / slope, -1.0, 1.0)
+        return carry[0] + 1, carry[1] + move, slope, jnp.abs(move)
+
+    def unfinished(carry: Any) -> Any:
+        return (carry[0] < 60) & (carry[3] > epsilon() ** 0.5)
+
+    return jax.lax.while_loop(unfinished, step, (0, start, jnp.ones_like(start), jnp.ones_like(start)))[1:]
+
+
+@eqx.filter_jit
+def _periodic_r0(model: Model, period: Any, steps: int) -> tuple[Any, Any]:
+    roles = roles_of(model)
+    grid, coarse = _grid(model, period, steps), _grid(model, period, steps // 2)
+    values, drifts, why = disease_free(model, roles, grid, _cycle_field)
+    rates = _along_cycle(model, roles, grid, values)
+    new, transitions = (jnp.tensordot(grid[1] / period, rate.mean(axis=1), 1) for rate in rates)
+    strongest = grid[0] + grid[1] / 2
+    strongest = strongest[jnp.argmax(rates[0].sum(axis=(1, 2, 3)) * (grid[1] > 0))]
+    mean = checked_linear(model, roles, strongest, values, drifts, why)._replace(new=new, transitions=transitions)
+    matrix, why = mean.next_generation()
+    averaged = spectral_radius(matrix)
+    fixed = jax.lax.stop_gradient((rates, grid[1], jnp.log(jnp.where(averaged > 0, averaged, 1.0))))
+    root, slope, last_move = _newton(lambda x: _log_multiplier(mean, *fixed[:2], x), fixed[2])
+    error = jnp.abs(_log_multiplier(mean, _along_cycle(model, roles, coarse, values), coarse[1], root) / slope) / 15
+    root = jax.lax.fori_loop(
+        0, 2, lambda _, x: x - only_derivative(_log_multiplier(mean, rates, grid[1], x)) / slope, root
+    )
+    solved = (last_move + error < max(1e-6, 1e3 * epsilon())) | (averaged == 0)
+    why = first_reason(
+        (_breaks_period(model, period), Why.NOT_PERIODIC),
+        ((why == Why.UNSETTLED) & ~jnp.all(jnp.isfinite(new)), Why.UNSOLVED),
+        passed_on(why),
+        (~solved, Why.UNSOLVED),
+    )
+    return jnp.where(averaged == 0, 0.0, jnp.exp(root)), why
+
+
+def _breaks_period(model: Model, period: Any) -> Any:
+    if np.size(breaks_of(model)):
+        return False
+    state = mixed_state(model)
+
+    def totals(t: Any) -> Any:
+        return jnp.stack([jnp.sum(flow.rate) for flow in model.flows_at(t, state).values()])
+
+    times = period * (np.arange(1, 17) * np.sqrt(2) % 1)
+    now, later = jnp.split(jax.vmap(totals)(jnp.concatenate([times, times + period])), 2)
+    return jnp.any(jnp.abs(later - now).max(axis=0) > 1e-4 * jnp.abs(now).max(axis=0))
