@@ -31,10 +31,11 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main() -> None:
     """Run a command. Bad input exits 2 with one message and no traceback."""
     keep_compiled_code()
-    warnings.showwarning = _show_warning
-    warnings.simplefilter("default", EpijaxWarning)
     try:
-        app(prog_name="epijax")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            warnings.simplefilter("default", EpijaxWarning)
+            app(prog_name="epijax")
     except (EpijaxError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)

@@ -5,6 +5,8 @@ lock but compiling does not, so each function compiles on a spare core while the
 """
 
 import collections
+import dataclasses
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +14,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 _MOST_KEPT = 64
@@ -61,3 +64,24 @@ class Kernel:
             for first in range(0, count, size)
         ]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A tree of floats as one vector. Each array that a kernel returns costs microseconds, used or not."""
+
+    vector: Any
+    treedef: Any = dataclasses.field(metadata={"static": True})
+    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any) -> "Packed":
+        """Inside a kernel: pack `tree`."""
+        leaves, treedef = jax.tree.flatten(tree)
+        return cls(jnp.concatenate([jnp.ravel(leaf) for leaf in leaves]), treedef, tuple(map(np.shape, leaves)))
+
+    def unpack(self) -> Any:
+        """The tree, as NumPy arrays."""
+        parts = np.split(np.asarray(self.vector), np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        return jax.tree.unflatten(self.treedef, [x.reshape(shape) for x, shape in zip(parts, self.shapes, strict=True)])

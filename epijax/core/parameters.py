@@ -124,8 +124,10 @@ def normalise(tree: Tree) -> Tree:
 
 
 def _normalise(node: Any, name: str, *, is_parameter: bool) -> Any:
-    if node is None or is_distribution(node):
+    if node is None:
         return node
+    if is_distribution(node):
+        return jax.tree.map(lambda leaf: as_floats(leaf) if eqx.is_array_like(leaf) else leaf, node)
     if isinstance(node, Function):
         return Function.wrap(name, node.function)
     if is_parameter and callable(node) and not isinstance(node, Schedule | Model):

@@ -21,7 +21,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from epijax.core.arrays import as_floats
-from epijax.core.kernels import Kernel
+from epijax.core.kernels import Kernel, Packed
 from epijax.core.trajectory import Status, Trajectory
 from epijax.inference.priors import Draw
 from epijax.inference.problem import Problem, Study
@@ -187,10 +187,10 @@ def evaluate(target: Target, frame: Frame, stop: Any, position: Any) -> tuple[An
     return jnp.where(good, value, jnp.inf), jnp.where(good, gradient, 0.0), details
 
 
-def _evaluate_flat(target: Target, frame: Frame, stop: Any, position: Any) -> tuple[Any, Details]:
+def _evaluate_flat(target: Target, frame: Frame, stop: Any, position: Any) -> tuple[Any, Packed]:
     value, gradient, details = evaluate(target, frame, stop, position)
     details = details._replace(run=Trajectory(None, details.run.states, details.run.flows, None, None))
-    return jnp.append(gradient, value), details
+    return jnp.append(gradient, value), Packed.of(details)
 
 
 class Density:
@@ -218,4 +218,4 @@ class Density:
 
     def details(self, frame: Frame, position: np.ndarray) -> Details:
         """The details at a position, as NumPy arrays."""
-        return jax.tree.map(np.asarray, self._kernel(frame, self.study.stop, as_floats(position))[1])
+        return self._kernel(frame, self.study.stop, as_floats(position))[1].unpack()

@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from epijax.analysis.reproduction import basic_reproduction_number
+from epijax.analysis.reproduction import basic_reproduction_number, has_reproduction_number
 from epijax.core.arrays import as_floats
 from epijax.core.errors import unknown_name
 from epijax.core.kernels import Kernel
-from epijax.core.model import Model
-from epijax.core.structure import structure_of
 from epijax.inference.density import AtPoint, Density, Frame, Target, to_point
 from epijax.inference.diagnostics import Diagnostics
 from epijax.inference.priors import Draw
@@ -26,11 +24,6 @@ class Drawn(NamedTuple):
     positions: np.ndarray
     diagnostics: Diagnostics
     statistics: dict[str, np.ndarray]
-
-
-def has_r0(model: Model) -> bool:
-    """Whether a model says what is infected and which flows infect."""
-    return bool(model.infected) and any(flow.is_infection for flow in structure_of(model).flows.values())
 
 
 def _constrain(fixed: tuple[Target, bool], positions: Any, frame: Frame) -> tuple[Draw, Draw, Any]:
@@ -48,7 +41,9 @@ def _constrain(fixed: tuple[Target, bool], positions: Any, frame: Frame) -> tupl
 def draws_kernel(density: Density) -> Kernel:
     """Start compiling the map from positions to values."""
     positions = as_floats(np.zeros((_CHUNK, density.target.size)))
-    return Kernel(_constrain, (density.target, has_r0(density.study.example)), positions, density.plain)
+    return Kernel(
+        _constrain, (density.target, has_reproduction_number(density.study.example)), positions, density.plain
+    )
 
 
 def collect(density: Density, frame: Frame, positions: np.ndarray) -> tuple[Draw, Draw, Any]:
@@ -70,3 +65,6 @@ def look_up(values: Mapping[str, Any], name: str) -> Any:
     if len(matches) != 1:
         raise unknown_name("estimate", name, matches or values)
     return values[matches[0]]
+
+
+has_r0 = has_reproduction_number

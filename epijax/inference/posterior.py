@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -122,34 +123,43 @@ class Posterior:
         ahead = max(ahead, _USUAL_FORECAST * self.study.timeline.cell)
         if ahead not in self._replays:
             study = self.study.extended(self.horizon + ahead)
-            count = _MOST_REPLAYED if self.algorithm == "map" else min(self.size, _MOST_REPLAYED)
-            rows = np.linspace(0, self.size - 1, count).round().astype(int)
-            draws = self._continued(rows, study.times.until, self.seed)
-            self._replays[ahead] = study, replay(study, self.method, draws)
+            self._replays[ahead] = study, replay(study, self.method, self._to_replay(study))
         return self._replays[ahead]
+
+    def _to_replay(self, study: Study) -> Draw:
+        most = _MOST_REPLAYED // 4 if math.prod(study.example.shape) > 8 else _MOST_REPLAYED
+        count = most if self.algorithm == "map" else min(self.size, most)
+        return self._continued(np.linspace(0, self.size - 1, count).round().astype(int), study.times.until, self.seed)
 
     @functools.cached_property
     def _replays(self) -> dict[float, tuple[Study, Replay]]:
         return {}
 
-    def rt(self) -> pd.DataFrame:
+    def rt(self, *, by_group: bool = False) -> pd.DataFrame:
         """The effective reproduction number as each day of the data ends: median and 95% interval.
 
         `provisional` marks the last days, whose infections have barely shown in the data: those on which
         the estimate is over 1.2 times as uncertain as is usual. New data will revise them.
+
+        Args:
+            by_group: give the infections that a case in each group causes, such as each region's own Rt.
         """
-        values = self.replay()[1].rt
+        if by_group and self.study.example.shape:
+            values = replay(self.study, self.method, self._to_replay(self.study), rt="by group").rt
+        else:
+            values = self.replay()[1].rt
         if values is None:
             raise InputError("Rt needs a model that names its `infected` compartments and has an ej.Infection flow.")
         table = self._over_time(values)
-        table["provisional"] = self._provisional(values[:, : len(table)])
+        table["provisional"] = self._provisional(values[:, : self._cells]).ravel()
         return table
 
     def _provisional(self, rt: np.ndarray) -> np.ndarray:
         if not any(site["over_time"] for site in self.study.sites.values()):
-            return np.zeros(rt.shape[1], bool)
+            return np.zeros(rt.shape[1:], bool)
         spread = np.log(np.maximum(rt, 1e-12)).std(axis=0)
-        unusual = np.append(spread[:-1] > 1.2 * np.median(spread[-8 * 7 :]), True)
+        unusual = spread > 1.2 * np.median(spread[-8 * 7 :], axis=0)
+        unusual[-1] = True
         return np.logical_and.accumulate(unusual[::-1])[::-1]
 
     def schedule(self, name: str) -> pd.DataFrame:
@@ -230,21 +240,32 @@ class Posterior:
         """Each series' log likelihood, as (chain, draw, row); NaN where the value is missing."""
         chains_and_draws = next(iter(self.draws.values())).shape[:2]
         padded = self._continued(np.arange(self.size), self.study.times.until, self.seed)
-        series = zip(self.observations, replay(self.study, self.method, padded).log_likelihood, strict=True)
+        series = zip(self.observations, replay(self.study, self.method, padded, rt=None).log_likelihood, strict=True)
         return {
             seen.name: np.where(np.isnan(seen.data.values), np.nan, rows).reshape(chains_and_draws + rows.shape[1:])
             for seen, rows in series
         }
 
+    @property
+    def _cells(self) -> int:
+        return round(self.horizon / self.study.timeline.cell)
+
     def _over_time(self, values: np.ndarray) -> pd.DataFrame:
         timeline = self.study.timeline
-        cells = round(timeline.horizon / timeline.cell)
-        return self._band(values[:, :cells], timeline.index(timeline.cell * np.arange(1, cells + 1)))
+        return self._band(values[:, : self._cells], timeline.index(timeline.cell * np.arange(1, self._cells + 1)))
+
+    def _groups(self, count: int, seen: Observation | None) -> Any:
+        """The labels of `count` groups: the model's own if it has any, else the columns of the data."""
+        axes = list(self.study.example.axes.values())
+        labelled = axes[:1] if seen is None and len(axes) == 1 and axes[0] != tuple(range(count)) else []
+        candidates = [*labelled, *(one.data.columns for one in ([seen] if seen else self.observations))]
+        return next((labels for labels in candidates if len(labels) == count), range(count))
 
     def _band(self, draws: np.ndarray, index: pd.Index, seen: Observation | None = None) -> pd.DataFrame:
         if draws.ndim > 2:
-            groups = (seen and seen.data.columns) or range(draws[0, 0].size)
-            index = pd.MultiIndex.from_product([index, groups], names=[index.name, "group"])
+            index = pd.MultiIndex.from_product(
+                [index, self._groups(draws[0, 0].size, seen)], names=[index.name, "group"]
+            )
         median, lower, upper = np.quantile(draws.reshape(len(draws), -1), [0.5, 0.025, 0.975], axis=0)
         if self.algorithm == "map":  # one draw says nothing of the uncertainty
             lower = upper = np.full_like(median, np.nan)

@@ -1,17 +1,16 @@
 """Running the model again at a posterior's draws."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.reproduction import effective_reproduction_number
+from epijax.analysis.reproduction import effective_reproduction_number, has_reproduction_number, reproduction_by_group
 from epijax.core.kernels import Kernel
 from epijax.core.parameters import outermost
 from epijax.core.schedules import is_schedule
 from epijax.core.trajectory import Status
-from epijax.inference.draws import has_r0
 from epijax.inference.priors import Draw, given
 from epijax.inference.problem import Problem, Study
 from epijax.observe.noise import Noise
@@ -20,6 +19,7 @@ from epijax.solve.engine import Method
 from epijax.solve.grid import inside
 
 _CHUNK = 100
+_KINDS_OF_RT = {"overall": effective_reproduction_number, "by group": reproduction_by_group}
 
 
 class Replay(NamedTuple):
@@ -38,8 +38,8 @@ class Replay(NamedTuple):
     ok: Any
 
 
-def _replay(fixed: tuple[Problem, bool], draws: Draw, stop: Any) -> Replay:
-    problem, with_rt = fixed
+def _replay(fixed: tuple[Problem, Any], draws: Draw, stop: Any) -> Replay:
+    problem, rt_of = fixed
     times = problem.times.values
     closing = times[:-1] + np.diff(times) * inside(np.float64(1.0))  # before any jump at the cell's end
 
@@ -48,8 +48,8 @@ def _replay(fixed: tuple[Problem, bool], draws: Draw, stop: Any) -> Replay:
             outcome = problem.outcome(stop, batched=True)
         states = {name: values[1:] for name, values in outcome.run.states.items()}
         rt = None
-        if with_rt:
-            rt = jax.vmap(lambda t, y: effective_reproduction_number(outcome.model, t, y))(jnp.asarray(closing), states)
+        if rt_of is not None:
+            rt = jax.vmap(lambda t, y: rt_of(outcome.model, t, y))(jnp.asarray(closing), states)
         schedules = {name: node.tabulate(closing) for name, node in outermost(outcome.model, is_schedule).items()}
         noise = tuple(seen.noise for seen in outcome.observations)
         ok = status_of(outcome.run) == Status.OK
@@ -58,10 +58,13 @@ def _replay(fixed: tuple[Problem, bool], draws: Draw, stop: Any) -> Replay:
     return jax.vmap(one)(draws)
 
 
-def replay(study: Study, method: Method, draws: Draw) -> Replay:
+def replay(
+    study: Study, method: Method, draws: Draw, *, rt: Literal["overall", "by group", None] = "overall"
+) -> Replay:
     """The replay of draws that cover the study's padded grid, cut back to its horizon."""
+    rt_of = _KINDS_OF_RT[rt] if rt and has_reproduction_number(study.example) else None
     example = jax.tree.map(lambda column: np.resize(column, (_CHUNK, *column.shape[1:])), draws)
-    kernel = Kernel(_replay, (study.problem(method), has_r0(study.example)), example, study.stop)
+    kernel = Kernel(_replay, (study.problem(method), rt_of), example, study.stop)
     whole = kernel.over_rows(draws, _CHUNK, study.stop)
     cells = round(study.timeline.horizon / study.timeline.cell)
     rt, schedules = jax.tree.map(lambda values: values[:, :cells], (whole.rt, whole.schedules))
