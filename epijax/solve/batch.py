@@ -17,12 +17,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epijax.core.families.base import Family
 from epijax.core.kernels import TRACING
 from epijax.core.model import Model
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Status, Trajectory
 from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, judged, tolerance
 from epijax.solve.devices import compiled
+from epijax.solve.families.dispatch import attempt_family
 from epijax.solve.fixed import solve_fixed, solve_refined, split_keep
 from epijax.solve.grid import Times, breaks_of
 from epijax.solve.signs import could_go_negative
@@ -53,7 +55,7 @@ class Batch(eqx.Module):
     Attributes:
         build: `build(template, row)` gives one run's normalised model.
         read: what to take from each run, on the device.
-        solver: `solver(model, row, times, keep)` gives a judged run, for models that are not solved as ODEs.
+        solver: `solver(model, row, times, keep)` gives a judged run, in place of the deterministic one.
     """
 
     template: Any
@@ -65,13 +67,18 @@ class Batch(eqx.Module):
     solver: Any = None
 
     @property
+    def is_family(self) -> bool:
+        """Whether the runs have a solver of their own, and are not ODEs."""
+        return isinstance(jax.tree.leaves(self.template, is_leaf=lambda node: isinstance(node, Model))[0], Family)
+
+    @property
     def piece(self) -> int:
         """The rows in one compiled call."""
         return self.block * _BLOCKS_IN_A_PIECE
 
     def watched(self, model: Model) -> tuple[str, ...] | None:
         """What is kept, and what must be checked besides."""
-        return None if self.keep is None else (*self.keep, *could_go_negative(model))
+        return None if self.keep is None or isinstance(model, Family) else (*self.keep, *could_go_negative(model))
 
     def finish(self, model: Model, run: Trajectory) -> Solved:
         """Read a judged run. One that failed reads as NaN."""
@@ -79,8 +86,10 @@ class Batch(eqx.Module):
         kept = dataclasses.replace(
             run, states={name: run.states[name] for name in states}, flows={name: run.flows[name] for name in flows}
         )
-        values = jax.tree.map(lambda values: jnp.where(run.ok, values, jnp.nan), self.read(kept))
-        return Solved(values, run.error, run.status)
+        start = jnp.concatenate([jnp.ravel(size) for size in model.start().values()])
+        status = jnp.where(start.min() < -1e-9 * start.max(), int(Status.NEGATIVE), run.status)
+        values = jax.tree.map(lambda values: jnp.where(status == int(Status.OK), values, jnp.nan), self.read(kept))
+        return Solved(values, run.error, status)
 
 
 def block_size(model: Model) -> int:
@@ -114,6 +123,8 @@ def first_pass(batch: Batch, rows: Any, count: Any) -> Solved:
 
 
 def _on_coarsest_grid(model: Model, times: Times, keep: tuple[str, ...] | None) -> Trajectory:
+    if isinstance(model, Family):
+        return attempt_family(model, times, keep)
     on_grid = functools.partial(solve_fixed, model, keep=keep, batched=True)
     if structure_of(model).rough:  # two runs that agree prove nothing here: leave it to refinement
         outline = eqx.filter_eval_shape(lambda: on_grid(times.values, 1))
@@ -208,7 +219,7 @@ def solve_again(batch: Batch, rows: Any) -> Solved:
     """Rows that missed the tolerance: on finer grids, then one by one with an adaptive or implicit solver."""
     solve, solved = compiled(finer_pass, batch), Table(row_count(rows))
     indices, refinement = np.arange(row_count(rows)), 2
-    while len(indices) and refinement <= _MOST_REFINEMENT:
+    while len(indices) and not batch.is_family and refinement <= _MOST_REFINEMENT:
         for first in range(0, len(indices), batch.block):
             block = indices[first : first + batch.block]
             finer = solve(padded(take_rows(rows, block), batch.block), np.asarray(refinement))
@@ -217,7 +228,8 @@ def solve_again(batch: Batch, rows: Any) -> Solved:
     for index in indices:
         model = build_one(batch, take_rows(rows, (index, ...)))
         run = solve_to_tolerance(model, batch.times, batch.watched(model))
-        write_rows(solved.rows, index, compiled(_finish, (batch, model, run))())
+        finished = compiled(_finish, (batch, model, run))()
+        solved.write([index], jax.tree.map(lambda values: np.asarray(values)[None], finished))
     return solved.rows
 
 

@@ -1,0 +1,32 @@
+"""A probability that was estimated by counting runs."""
+
+import dataclasses
+import math
+
+_Z = 1.959964
+
+
+@dataclasses.dataclass(frozen=True)
+class Probability:
+    """The share of runs in which something happened, and how far Monte Carlo error could move it.
+
+    Attributes:
+        error: the standard error.
+        lower: with `upper`, Wilson's 95% interval, which has a width even if no run or every run counted.
+    """
+
+    value: float
+    error: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, share: float, runs: float) -> "Probability":
+        """From the share of so many independent runs."""
+        error, weight = math.sqrt(share * (1 - share) / runs), _Z**2 / runs
+        centre, half = share + weight / 2, math.hypot(_Z * error, weight / 2)
+        lower, upper = ((centre + sign * half) / (1 + weight) for sign in (-1, 1))
+        return cls(float(share), error, max(0.0, lower), min(1.0, upper))
+
+    def __float__(self) -> float:
+        return self.value

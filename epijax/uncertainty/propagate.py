@@ -1,0 +1,117 @@
+"""From uncertain parameters to uncertain outcomes."""
+
+import functools
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epijax.core.checks import whole_number
+from epijax.core.errors import EpijaxWarning, InputError, SolveError
+from epijax.core.model import Model
+from epijax.core.structure import structure_of
+from epijax.core.trajectory import Status
+from epijax.inference.posterior import Posterior
+from epijax.solve.batch import describe_failures
+from epijax.solve.chunks import Sharing
+from epijax.solve.grid import Times
+from epijax.solve.sweep import checked_keep
+from epijax.uncertainty.designs import Design
+from epijax.uncertainty.ensemble import Ensemble
+from epijax.uncertainty.experiment import Experiment
+from epijax.uncertainty.reading import Output, Reading
+from epijax.uncertainty.sketch import Bins, Sample, Sketch
+
+_USUAL_DRAWS = 4096
+_PILOT = 2048
+_MOST_VALUES_KEPT = 10_000_000
+
+
+def propagate(
+    model: Model | Posterior,
+    until: float,
+    *,
+    outputs: Mapping[str, Output] | None = None,
+    keep: Sequence[str] | None = None,
+    by_group: bool = False,
+    draws: int | None = None,
+    design: str | None = None,
+    seed: int = 0,
+    scenario: Mapping[str, Any] | None = None,
+    stochastic: str | None = None,
+    every: float = 1.0,
+    step: float | None = None,
+    chunk: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Ensemble:
+    """Run a model at many draws of its priors, or of a posterior, for bands and the distributions of outcomes.
+
+    Runs that would not fit in memory are reduced as they are made. The options from `chunk` on are those of `sweep`.
+
+    Args:
+        outputs: functions of one run, by name, such as `{"peak": lambda run: run["I"].max()}`.
+        keep: the compartments and flows to make bands for; by default all, and `[]` for none.
+        by_group: a band for each group, in place of one for their sum.
+        draws: by default 4,096, or all of a posterior's if it has fewer.
+        design: how priors are drawn: "sobol" (the default), "lhs" (Latin hypercube) or "random".
+        scenario: numbers or schedules to put in place of parameters. With one seed, scenarios share their draws.
+        stochastic: "binomial" or "exact", to add the chance of `simulate_stochastic` to each draw, with its `step`.
+
+    Raises:
+        SolveError: every run failed. If only some do, they are counted and left out, with a warning.
+    """
+    times, sharing = Times.checked(until, every), Sharing(chunk, executor, checkpoint, progress)
+    seed = whole_number("seed", seed, least=0)
+    count = _USUAL_DRAWS if draws is None else whole_number("draws", draws, least=2)
+    if step is not None and stochastic is None:
+        raise InputError(f"step is for stochastic runs; others choose their own. Got step={step!r} alone.")
+    read = functools.partial(_reading, times=times, keep=keep, outputs=outputs or {}, by_group=by_group)
+    index, most_effective, taken = pd.Index(times.values, name="t"), np.inf, None
+    if isinstance(model, Posterior):
+        if design is not None or model.algorithm == "map":
+            got = f"design={design!r}" if design else "a fit by 'map', which has no uncertainty"
+            raise InputError(f"propagate uses a posterior's own draws, and so needs draws and no design; got {got}.")
+        count = min(count, model.size) if draws is None else count
+        taken = model.take(count, horizon=times.until, seed=seed)
+        index = model.study.timeline.index(times.values)
+        if model.algorithm == "nuts":
+            most_effective = model.diagnostics.min_ess or np.inf
+        model = model.model
+    experiment = Experiment.of(model, times, "propagate", read, draws=taken, scenario=scenario)
+    if stochastic is not None:
+        experiment = experiment.with_chance(stochastic, seed, step, taken)
+    points = taken if experiment.priors is None else Design(design or "sobol", count, experiment.priors.width, seed)
+
+    bins = None
+    if count > _PILOT and count * experiment.reading.size > _MOST_VALUES_KEPT:
+        pilot, _ = experiment.run(points, _PILOT, Sharing(progress=False), {})
+        bins = Bins.around(pilot.values["series"][_solved(pilot.status)])
+    inputs = {"draws": count if taken is None else taken, "design": design or "sobol", "seed": seed}
+    solved, histogram = experiment.run(points, count, sharing, inputs, bins)
+    ok = _solved(solved.status)
+    if failures := describe_failures(solved.status, "draw"):
+        cause = f" The prior on {' and '.join(experiment.positive)} can be negative." if experiment.positive else ""
+        message = f"{failures}{cause} They are left out, so the results describe the other draws only."
+        warnings.warn(message, EpijaxWarning, stacklevel=2)
+    series = Sample(solved.values["series"][ok]) if bins is None or histogram is None else Sketch(bins, histogram)
+    effective = float(np.fmin(ok.sum(), most_effective))
+    return Ensemble(solved.status, effective, solved.values["outputs"], series, index, experiment, points)
+
+
+def _reading(model: Model, times: Times, keep: Any, outputs: Mapping[str, Output], by_group: bool) -> Reading:
+    if keep is None:  # the parts of a split compartment, and their sum too
+        parts = [*model.compartments, *structure_of(model).flows]
+        keep = [name for part in parts for name in (part.split(".")[0], part)]
+    return Reading(model, times, (checked_keep(model, keep) or ()) if len(keep) else (), outputs, by_group)
+
+
+def _solved(status: np.ndarray) -> np.ndarray:
+    if not (ok := status == Status.OK).any():
+        raise SolveError(f"{describe_failures(status, 'draw')} Try ej.simulate at one draw of the priors to see why.")
+    return ok
