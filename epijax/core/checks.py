@@ -72,9 +72,7 @@ def _check_family(model: Family, placeholders: Collection[str]) -> None:
 def positive_number(name: str, value: Any) -> float:
     """`value` as a float, if it is one known, finite number above zero."""
     if is_traced(value):
-        raise InputError(
-            f"{name} fixes the shape of the result, so it cannot be traced; pass a plain number."
-        )
+        raise InputError(f"{name} fixes the shape of the result, so it cannot be traced; pass a plain number.")
     is_number = isinstance(value, numbers.Real | np.ndarray | jax.Array) and not isinstance(value, bool)
     if not is_number or np.ndim(value) or not 0 < float(value) < np.inf:
         raise InputError(f"{name} must be a finite number above 0; got {value!r}.")
@@ -109,9 +107,7 @@ def _check_size(name: str, size: Any) -> None:
 
 
 def _check_start(model: Model, sizes_known: bool) -> None:
-    sizes = {"population": model.population} | {
-        f"initial.{name}": size for name, size in model.initial.items()
-    }
+    sizes = {"population": model.population} | {f"initial.{name}": size for name, size in model.initial.items()}
     shapes = {name: np.shape(size) for name, size in sizes.items() if np.ndim(size)}
     if len(set(shapes.values())) > 1:
         raise InputError(f"population and initial must have one shape; got {shapes}.")
@@ -145,19 +141,11 @@ def _check_rates(model: Model) -> None:
         if is_schedule(values[name]):
             with jax.ensure_compile_time_eval():
                 low = np.full(np.shape(values[name](0.0)), low)
-        mirrored = {
-            other: np.abs(value) for other, value in negative.items() if not is_schedule(values[other])
-        }
+        mirrored = {other: np.abs(value) for other, value in negative.items() if not is_schedule(values[other])}
         backwards = _backward_flows(with_parameters(model, mirrored | {name: low}))
-        for flow in sorted(
-            backwards - _backward_flows(with_parameters(model, mirrored | {name: np.abs(low)}))
-        ):
-            got = (
-                f"a schedule that falls to {_show(np.min(low))}" if is_schedule(values[name]) else _show(low)
-            )
-            raise InputError(
-                f"{name} must not be negative, as it makes the flow {flow!r} run backwards; got {got}."
-            )
+        for flow in sorted(backwards - _backward_flows(with_parameters(model, mirrored | {name: np.abs(low)}))):
+            got = f"a schedule that falls to {_show(np.min(low))}" if is_schedule(values[name]) else _show(low)
+            raise InputError(f"{name} must not be negative, as it makes the flow {flow!r} run backwards; got {got}.")
 
 
 def mixed_state(model: Model) -> dict[str, Any]:

@@ -102,9 +102,7 @@ def _trace_structure(treedef: Any, specs: tuple[Any, ...]) -> Structure:
             raise
         raise InputError(f"Mismatched shapes: {_shapes(outline)}. JAX said: {error}") from error
     time = jaxpr.invars[0]
-    uses_time = any(
-        var is time for var in [*jaxpr.outvars, *(var for eqn in jaxpr.eqns for var in eqn.invars)]
-    )
+    uses_time = any(var is time for var in [*jaxpr.outvars, *(var for eqn in jaxpr.eqns for var in eqn.invars)])
     has_function = bool(functions_in(outline))
     rough = has_function or _is_rough(jaxpr, jaxpr.invars[: 1 + len(state)])
     return Structure(described, rough, uses_time or has_function)
@@ -129,9 +127,7 @@ def _check_names(model: Model) -> None:
 
 def _describe(flows: Any, model: Model) -> dict[str, FlowInfo]:
     if not isinstance(flows, Mapping) or not all(isinstance(flow, Flow) for flow in flows.values()):
-        raise InputError(
-            f"{type(model).__name__}.flows must return a dict of ej.Flow by name; got {flows!r}."
-        )
+        raise InputError(f"{type(model).__name__}.flows must return a dict of ej.Flow by name; got {flows!r}.")
     for name, flow in flows.items():
         if name in model.compartments:
             raise InputError(f"A flow and a compartment may not share a name; both are called {name!r}.")
@@ -147,9 +143,7 @@ def _describe(flows: Any, model: Model) -> dict[str, FlowInfo]:
                     "For many parameter values use ej.sweep; for groups use ej.stratify."
                 )
     return {
-        name: FlowInfo(
-            flow.source, flow.target, isinstance(flow, Infection), np.shape(flow.rate) or model.shape
-        )
+        name: FlowInfo(flow.source, flow.target, isinstance(flow, Infection), np.shape(flow.rate) or model.shape)
         for name, flow in flows.items()
     }
 
@@ -171,9 +165,7 @@ def _is_rough(jaxpr: Any, varying_inputs: list[Any]) -> bool:
         if any(id(var) in varying for var in eqn.invars):
             inner = [getattr(param, "jaxpr", param) for param in jax.tree.leaves(eqn.params)]
             nested = [item for item in inner if isinstance(item, jax_core.Jaxpr)]
-            if eqn.primitive.name in _ROUGH_PRIMITIVES or any(
-                _is_rough(item, item.invars) for item in nested
-            ):
+            if eqn.primitive.name in _ROUGH_PRIMITIVES or any(_is_rough(item, item.invars) for item in nested):
                 return True
             varying.update(id(var) for var in eqn.outvars)
     return False

@@ -1,7 +1,10 @@
 """The catalogue of ready-made models."""
 
+from epijax.models.aged import AgeOfInfectionSIR, AntigenicDrift
 from epijax.models.basic import SEIR, SEIRS, SI, SIR, SIRD, SIRS, SIS
 from epijax.models.clinical import SEIAHR, SEIHCRD, SEIHRD, SLIAR, SIapsQR, TwoStageSLIAR
+from epijax.models.delayed import DelayedBehaviourSIR, Renewal
+from epijax.models.discrete import DiscreteSEIR
 from epijax.models.immunity import MSIR, SIQR, SIRI, SIRV, SVIR, BehaviourSIR
 from epijax.models.matrix import SIRPH
 from epijax.models.two_populations import HostVector, TwoSexSIS
@@ -25,9 +28,14 @@ __all__ = [
     "SIS",
     "SLIAR",
     "SVIR",
+    "AgeOfInfectionSIR",
+    "AntigenicDrift",
     "BehaviourSIR",
+    "DelayedBehaviourSIR",
+    "DiscreteSEIR",
     "FoxRabies",
     "HostVector",
+    "Renewal",
     "SIapsQR",
     "TwoSexSIS",
     "TwoStageSLIAR",

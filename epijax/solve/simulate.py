@@ -147,16 +147,12 @@ def _solve_on_given_step(model: Model, times: Times, substeps: int, solver: Any)
 
 
 @eqx.filter_jit
-def _solve_adaptively(
-    model: Model, times: Times, solver: Any, keep: Sequence[str] | None, traced: bool
-) -> Trajectory:
+def _solve_adaptively(model: Model, times: Times, solver: Any, keep: Sequence[str] | None, traced: bool) -> Trajectory:
     # A low-order solver would need millions of steps at the tightest tolerance.
     loosening = 1.0 if solver.order(None) >= 4 else 100.0
     tolerances = tight_tolerance() * loosening * np.array([30.0, 1.0])
     runs = jax.lax.map(
-        lambda allowed: solve_adaptive(
-            model, times.values, solver, allowed, keep=keep, differentiable=traced
-        ),
+        lambda allowed: solve_adaptive(model, times.values, solver, allowed, keep=keep, differentiable=traced),
         jnp.asarray(tolerances),
     )
     loose, tight = (jax.tree.map(lambda values, row=row: values[row], runs) for row in (0, 1))
@@ -178,9 +174,7 @@ def _report(run: Trajectory, *, step_was_given: bool) -> None:
             "Leave out step= and solver= to have it controlled."
         )
     elif status != Status.OK and step_was_given:
-        raise SolveError(
-            "The run is not finite on this step. Leave out step= and solver= to have the step chosen."
-        )
+        raise SolveError("The run is not finite on this step. Leave out step= and solver= to have the step chosen.")
     elif status != Status.OK:
         cause = (
             f"the tightest two runs still differ by {error:.1g} of a peak, as in a chaotic model: shorten the run"

@@ -24,6 +24,8 @@ class Aged(Gridded):
     contacts: Profile | None
     infectivity: Profile | None
     resets: tuple[str, ...] = eqx.field(static=True)
+    newborn: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
+    """The compartments whose people all have age 0 at t = 0."""
 
     @property
     def axis_names(self) -> tuple[str, ...]:
@@ -32,6 +34,11 @@ class Aged(Gridded):
     def restarts(self, flow: str) -> bool:
         """Whether people arrive along this flow at age 0."""
         return any(parts_of(name, [flow]) for name in self.resets)
+
+    def start(self) -> dict[str, Any]:
+        start = super().start()
+        youngest = self.over_grid(np.eye(1, self.cells[0]))
+        return start | {name: start[name].sum(axis=-1, keepdims=True) * youngest for name in self.newborn}
 
     def tabulated(self) -> Self:
         contacts, infectivity = self._mixing()
@@ -54,9 +61,10 @@ class Aged(Gridded):
             return by_cell(self.pooled(weighted), people)
         return jnp.tensordot(weighted, contacts, axes=(people.ndim - 1, 1))
 
-    def per_head(self, t: Any, values: Mapping[str, Any]) -> dict[str, Flow]:
+    def per_head(self, t: Any, values: Mapping[str, Any], *, total: Any = None) -> dict[str, Flow]:
         """The flows, with rates per person in the source by age. A birth's rate is in people, and not by age."""
         whole = self.base.state({name: self.pooled(jnp.asarray(values[name])) for name in self.compartments})
+        whole = whole if total is None else State(whole, total)
         mixing = self._mixing()
         met = {name: self._met(jnp.asarray(values[name]), *mixing) for name in self.infected or self.compartments}
         pooled = self.base.flows(t, whole)
@@ -108,6 +116,8 @@ class Aged(Gridded):
         for name in self.resets:
             if not parts_of(name, flows):
                 raise unknown_name("flow", name, flows, where="resets")
+        if self.reservoirs:
+            raise InputError(f"Everyone in a model with age must be a person; got the reservoirs {self.reservoirs}.")
         for name, flow in flows.items():
             if flow.source is None and isinstance(flow, Infection):
                 raise InputError(f"An infection needs a source to have an age; the flow {name!r} has none.")

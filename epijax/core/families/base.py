@@ -1,6 +1,10 @@
 """The base of every model that is not a plain system of ordinary differential equations."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from epijax.core.errors import InputError
+from epijax.core.flows import Flow, State
 from epijax.core.model import Model
 
 
@@ -26,6 +30,24 @@ class DiscreteModel(Family):
     @property
     def rests_where_flows_balance(self) -> bool:
         return True
+
+
+class Instant(Model):
+    """A family's flows read as an ODE, with no delays. It serves to find steady states, and never to run."""
+
+    held: tuple[Family]
+
+    compartments = property(lambda self: self.held[0].compartments)
+    infected = property(lambda self: self.held[0].infected)
+    dead = property(lambda self: self.held[0].dead)
+    reservoirs = property(lambda self: self.held[0].reservoirs)
+    axes = property(lambda self: self.held[0].axes)
+
+    def start(self) -> dict[str, Any]:
+        return self.held[0].start()
+
+    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+        return self.held[0].flows(t, State(self.held[0].state(y), y.total))
 
 
 def refuse_wrapped_family(model: Model) -> None:

@@ -18,7 +18,7 @@ from epijax.core.families.kernels import NEGLIGIBLE_MASS, DelayKernel, as_kernel
 from epijax.core.families.profiles import refuse_negative
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter, Transform
-from epijax.core.parameters import named_nodes
+from epijax.core.parameters import named_nodes, normalise
 from epijax.core.schedules import is_schedule
 from epijax.core.structure import structure_of
 from epijax.core.transforms.rewiring import changed, with_sizes
@@ -97,7 +97,11 @@ class DelayModel(Family):
 
     @property
     def rests_where_flows_balance(self) -> bool:
-        return all(past.source in self.compartments for past in self.timeless().past().values())
+        return set(self.sources()) <= set(self.compartments)
+
+    def sources(self) -> list[str]:
+        """The compartments and flows that are remembered."""
+        return [past.source for past in self.timeless().past().values()]
 
     def timeless(self) -> Self:
         """The model with NaN for every schedule, which shows in any kernel that depends on time."""
@@ -109,8 +113,9 @@ class DelayModel(Family):
 
     def check(self) -> None:
         known = [*self.compartments, *structure_of(self).flows]
-        pasts = self.at(0.0).past()
-        labels = {id(node): name for name, node in named_nodes(self).items()}
+        frozen = self.at(0.0)
+        pasts = frozen.past()
+        labels = {id(node): name for name, node in named_nodes(frozen).items()}
         for name, past in pasts.items():
             if name in known:
                 raise InputError(f"past may not reuse the name of a compartment or a flow; got {name!r}.")
@@ -118,20 +123,22 @@ class DelayModel(Family):
                 raise unknown_name("compartment or flow", past.source, known, where=f"past {name!r}")
             if past.cohort is not None and (past.cohort not in self.compartments or past.source in self.compartments):
                 raise InputError(f"cohort in past {name!r} must be a compartment, and its source a flow.")
-            own = self.past()[name]
-            label = labels.get(id(own.delay), f"the delay of {name!r}")
-            if any(map(is_schedule, jax.tree.leaves(own, is_leaf=is_schedule))) or np.ndim(past.decay):
+            label = labels.get(id(past.delay), f"the delay of {name!r}")
+            if _unknowns_in(self.timeless().past()[name]) > _unknowns_in(past) or np.ndim(past.decay):
                 raise InputError(f"{label} and its decay must be the same at all times and in every group.")
-            as_kernel(past.delay).check(label)
+            normalise(as_kernel(past.delay)).check(label)
             refuse_negative(f"the decay of {name!r}", 0.0 if past.decay is None else past.decay)
             self._check_memory(label, past)
         for name, value in self.history.items():
-            if name not in (sources := [past.source for past in pasts.values()]):
-                raise unknown_name("delayed compartment or flow", name, sources, where="history")
+            if name not in self.sources():
+                raise unknown_name("delayed compartment or flow", name, self.sources(), where="history")
             refuse_negative(f"history.{name}", value.lowest() or 0.0 if is_schedule(value) else value)
 
     def _check_memory(self, label: str, past: Past) -> None:
-        if self.memory is not None and (lost := float(mass_beyond(*past.atoms([self.memory]), self.memory))) > NEGLIGIBLE_MASS:
+        if (
+            self.memory is not None
+            and (lost := float(mass_beyond(*past.atoms([self.memory]), self.memory))) > NEGLIGIBLE_MASS
+        ):
             raise InputError(
                 f"memory={self.memory:g} cuts off {label} with {lost:.2g} of its mass left; at most "
                 f"{NEGLIGIBLE_MASS:g} may be. Raise memory to {reach_of(past, NEGLIGIBLE_MASS):g}, or leave it out."
@@ -143,6 +150,10 @@ class DelayModel(Family):
             return self
         reach = max((reach_of(past, 1e-12) for past in self.at(0.0).past().values()), default=1.0)
         return changed(self, memory=2.0 ** math.ceil(math.log2(max(reach, 16.0)))) if np.isfinite(reach) else self
+
+
+def _unknowns_in(past: Past) -> int:
+    return sum(np.isnan(leaf).sum() for leaf in jax.tree.leaves(past) if eqx.is_array_like(leaf))
 
 
 def mass_beyond(lags: Any, masses: Any, memory: float) -> Any:
@@ -191,5 +202,7 @@ def with_delay(
     """
     require_model(model, "with_delay")
     if not model.infected:
-        raise InputError(f"with_delay needs a model that names its infected compartments; {type(model).__name__} does not.")
+        raise InputError(
+            f"with_delay needs a model that names its infected compartments; {type(model).__name__} does not."
+        )
     return DelayedInfection(model, delay, history=dict(history or {}), memory=memory)

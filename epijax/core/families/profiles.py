@@ -10,7 +10,7 @@ import numpy as np
 
 from epijax.core.arrays import as_floats, is_traced, namespace
 from epijax.core.errors import InputError
-from epijax.core.schedules import Function, Ramp, Spline, Steps
+from epijax.core.schedules import Function, Ramp, Schedule, Spline, Steps
 from epijax.core.transforms.by_group import ArrayParameter
 
 _CURVES = {curve.__name__: curve for curve in (Steps, Ramp, Spline)}
@@ -40,9 +40,15 @@ class Profile(eqx.Module):
             if all(eqx.is_array_like(leaf) for leaf in (*_items(given.values), *_items(given.at))):
                 given.check(name)
             return cls(given.values, given.at, kind=type(given).__name__)
+        if isinstance(given, Schedule):
+            raise InputError(
+                f"{name} must be a function, an array or, along one axis, Steps, Ramp or Spline; got {given!r}."
+            )
         if callable(given) and not hasattr(given, "log_prob"):
             try:
-                wrapped = given if isinstance(given, eqx.Module) else Function.wrap(name, lambda x: given(*[x] * dimensions))
+                wrapped = (
+                    given if isinstance(given, eqx.Module) else Function.wrap(name, lambda x: given(*[x] * dimensions))
+                )
             except TypeError as error:
                 raise InputError(f"{name} must be a function of {dimensions} coordinate(s); got: {error}") from error
             except InputError as error:

@@ -102,8 +102,10 @@ def solve_cells(
     field: Any = _ageing_field if ages else _diffusion_field
     grid = make_grid(with_jumps(model, np.arange(width, times[-1], width)) if ages else model, times)
     edges = jnp.asarray(grid.edges if stop is None else jnp.minimum(grid.edges, stop), float)
-    if ages:
+    if isinstance(model, Aged):  # the first cohort is those who have arrived at age 0 since the last move
         y = {name: jnp.concatenate([jnp.zeros_like(own[..., :1]), own], axis=-1) for name, own in first.items()}
+        # Those of age 0 exactly lie on the edge between two cohorts.
+        y |= {name: (y[name] + jnp.roll(y[name], -1, axis=-1)) / 2 for name in model.newborn}
 
     def cross(carry: Any, span: Any) -> tuple[Any, Any]:
         y, moves = carry

@@ -122,7 +122,9 @@ def _held(model: Any) -> Any:
 
 
 @eqx.filter_jit
-def _solve_cells(model: Gridded, times: Times, keep: Keep, substeps: int | None, traced: bool) -> tuple[Trajectory, Any]:
+def _solve_cells(
+    model: Gridded, times: Times, keep: Keep, substeps: int | None, traced: bool
+) -> tuple[Trajectory, Any]:
     """The run with the error of its steps, and the error of its grid."""
     held, values = _held(model), times.values
     count: Any = substeps

@@ -175,7 +175,9 @@ def solve_memory(
     y = jnp.stack([first[name] for name in names])
     forcing = {name: own.forcing for name, own in memories.items()}
     inputs = (np.arange(count) * step, tables, forcing)
-    outline = jax.eval_shape(at_nodes, _NODES, jnp.stack([y] * 3), *jax.tree.map(lambda rows: rows[0], (forcing, tables)))
+    outline = jax.eval_shape(
+        at_nodes, _NODES, jnp.stack([y] * 3), *jax.tree.map(lambda rows: rows[0], (forcing, tables))
+    )
     guess = jax.tree.map(lambda spec: jnp.zeros(spec.shape, spec.dtype), outline)
     windows = {name: own.window for name, own in memories.items()}
     _, (starts, slopes, rates) = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), (y, guess, windows), inputs)

@@ -1,0 +1,108 @@
+"""Age of infection, and antigenic drift (Kuniya 2021, sections 5.1 and 5.4). Chronological age is `ej.with_age`."""
+
+from typing import Any
+
+import numpy as np
+
+from epijax.core.errors import InputError
+from epijax.core.families.ageing import Aged, age_options
+from epijax.core.families.profiles import Profile
+from epijax.core.model import Parameter
+from epijax.models.basic import SIR, SIS
+
+_NEGLIGIBLE = 1e-3
+
+
+def _beyond(profile: Profile, oldest: float, last: float) -> np.ndarray:
+    """A profile's values past the oldest age, where the model takes it to stay at `last`."""
+    return np.array([last]) if profile.kind == "cells" else np.asarray(profile.value(oldest * np.geomspace(1, 8, 25)))
+
+
+class AgeOfInfectionSIR(Aged):
+    """SIR by age of infection a: a case transmits at `beta * infectivity(a)` and recovers at `gamma * recovery(a)`.
+
+    `run["I"]` is (time, age of infection), and the first cases have age 0. The two shapes, `oldest`, `cells` and
+    `grid_tolerance` are as in `ej.with_age`; other keywords, such as `population`, are those of `SIR`.
+    """
+
+    def __init__(
+        self,
+        beta: Any,
+        gamma: Any,
+        *,
+        infectivity: Any = 1.0,
+        recovery: Any = 1.0,
+        oldest: float,
+        cells: int,
+        grid_tolerance: float = 0.01,
+        **options: Any,
+    ) -> None:
+        grid: dict[str, Any] = {"oldest": oldest, "cells": cells, "grid_tolerance": grid_tolerance}
+        shapes: dict[str, Any] = {"profiles": {"gamma": Profile.of("recovery", recovery)}, "infectivity": infectivity}
+        fields = age_options(SIR(beta, gamma, **options), resets="infection", density=1.0, **grid, **shapes)
+        Aged.__init__(self, **fields, newborn=("I",))
+
+    def check(self) -> None:
+        super().check()
+        assert self.infectivity is not None
+        gamma = self.base.at(0.0).gamma  # type: ignore[attr-defined]
+        shapes = {"recovery": self.profiles["gamma"], "infectivity": self.infectivity}
+        recovery, infectivity = (np.asarray(self.on_cells(name, shape)) for name, shape in shapes.items())
+        left = np.exp(-np.min(gamma) * recovery.sum() * self.widths[0])
+        for (name, shape), values in zip(shapes.items(), (recovery, infectivity), strict=True):
+            change = abs(_beyond(shape, self.size[0], values[-1]) - values[-1]).max()
+            if left * change > _NEGLIGIBLE * values.max():
+                raise InputError(
+                    f"oldest={self.size[0]:g} cuts the infection off: {left:.2g} of cases last longer, and their "
+                    f"{name} is still changing. Raise oldest."
+                )
+
+
+class AntigenicDrift(Aged):
+    """Pease's (1987) model: the virus drifts at `speed` from the strain that a person last had.
+
+    At a distance a they are infected at `beta * susceptibility(a)`. The age axis is the time since recovery, so
+    a = speed * age, and by `oldest` susceptibility must have levelled off. Everyone starts in the last class.
+    `oldest`, `cells` and `grid_tolerance` are as in `ej.with_age`; other keywords are those of `SIS`.
+    """
+
+    speed: Parameter
+
+    def __init__(
+        self,
+        beta: Any,
+        gamma: Any,
+        *,
+        susceptibility: Any,
+        speed: Any = 1.0,
+        oldest: float,
+        cells: int,
+        grid_tolerance: float = 0.01,
+        **options: Any,
+    ) -> None:
+        shape = Profile.of("susceptibility", susceptibility)
+        if shape.kind == "cells":
+            raise InputError(f"susceptibility must be a function or a curve such as ej.Ramp; got {susceptibility!r}.")
+        grid: dict[str, Any] = {"oldest": oldest, "cells": cells, "grid_tolerance": grid_tolerance}
+        fields = age_options(SIS(beta, gamma, **options), profiles={"beta": shape}, resets="recovery", **grid)
+        Aged.__init__(self, **fields)
+        self.speed = speed
+
+    def default_density(self) -> Any:
+        return np.eye(1, self.cells[0], self.cells[0] - 1)[0]
+
+    def factors(self) -> dict[str, Any]:
+        shape = self.profiles["beta"]
+        return {"beta": shape.means("susceptibility", (self.speed * self.size[0],), self.cells, self.given_on)}
+
+    def check(self) -> None:
+        if not isinstance(self.speed, np.ndarray) or self.speed.ndim or self.speed <= 0:
+            raise InputError(f"speed must be one number above 0, the same at all times; got {self.speed!r}.")
+        super().check()
+        last = float(self.factors()["beta"][-1])
+        far = _beyond(self.profiles["beta"], self.speed * self.size[0], last)
+        if abs(far - last).max() > _NEGLIGIBLE * far.max():
+            raise InputError(
+                f"oldest={self.size[0]:g} cuts the drift off: susceptibility is {last:.4g} there, and goes on to "
+                f"{far[-1]:.4g}. Raise oldest."
+            )

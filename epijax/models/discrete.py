@@ -1,0 +1,64 @@
+"""SEIR in discrete time (van den Driessche 2022)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.core.errors import InputError
+from epijax.core.families.base import DiscreteModel
+from epijax.core.flows import Flow, Infection, State
+from epijax.core.model import Parameter
+from epijax.core.schedules import is_schedule
+from epijax.core.transforms.demography import removals
+from epijax.core.transforms.rewiring import check_range
+
+_RECRUITMENT = {
+    "constant": lambda r, b, people: r,
+    "beverton-holt": lambda r, b, people: r * people / (1 + b * people),
+    "ricker": lambda r, b, people: r * people * jnp.exp(-b * people),
+}
+
+
+class DiscreteSEIR(DiscreteModel):
+    """In each step: transmission and recovery, then survival, then recruitment. Flows count those who survive.
+
+    A share theta of the susceptible meet the infectious and escape with probability exp(-beta I / N); the rest meet
+    the exposed, and escape with exp(-beta epsilon E / N). kappa, gamma and d are the probabilities of onset, recovery
+    and death in a step. `recruitment` is "constant" (r), "beverton-holt" (r N / (1 + b N)) or "ricker" (r N exp(-b N)).
+    """
+
+    beta: Parameter
+    kappa: Parameter
+    gamma: Parameter
+    d: Parameter = 0.0
+    r: Parameter = 0.0
+    b: Parameter = 0.0
+    theta: Parameter = 1.0
+    epsilon: Parameter = 0.0
+    recruitment: str = eqx.field(default="constant", kw_only=True, static=True)
+
+    compartments = ("S", "E", "I", "R")
+    infected = ("E", "I")
+
+    def __check_init__(self) -> None:
+        if self.recruitment not in _RECRUITMENT:
+            raise InputError(f"recruitment must be one of {', '.join(_RECRUITMENT)}; got {self.recruitment!r}.")
+
+    def check(self) -> None:
+        for name in ("kappa", "gamma", "d", "theta"):
+            if not is_schedule(value := getattr(self, name)):
+                check_range(name, np.nan_to_num(value), most=1.0)
+
+    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+        from_infectious = -jnp.expm1(-self.beta * y["I"] / y.total)
+        from_exposed = -jnp.expm1(-self.beta * self.epsilon * y["E"] / y.total)
+        risk = self.theta * from_infectious + (1 - self.theta) * from_exposed
+        return {
+            "infection": Infection("S", "E", (1 - self.d) * risk * y["S"]),
+            "onset": Flow("E", "I", (1 - self.d) * self.kappa * y["E"]),
+            "recovery": Flow("I", "R", (1 - self.d) * self.gamma * y["I"]),
+            **removals("natural_death", self.d, y, self.compartments),
+            "birth": Flow(None, "S", _RECRUITMENT[self.recruitment](self.r, self.b, y.total)),
+        }
