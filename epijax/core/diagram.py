@@ -132,12 +132,12 @@ class _Canvas:
     def _crossings(self, curve: np.ndarray) -> float:
         in_boxes = [_inside(curve, centre, half).sum() for centre, half in self.boxes]
         on_arrows = [(np.abs(curve[:, None] - other).max(axis=2).min(axis=1) < 0.05).sum() for other, _ in self.arrows]
-        return 5 * sum(in_boxes[: len(self.places)]) + sum(in_boxes) + 0.3 * sum(on_arrows)
+        return float(5 * sum(in_boxes[: len(self.places)]) + sum(in_boxes) + 0.3 * sum(on_arrows))
 
     def _covers(self, spot: np.ndarray, label: str) -> float:
         half = _half_size(label)
         boxes = sum(bool(np.all(np.abs(spot - centre) < half + other)) for centre, other in self.boxes)
-        return 20 * boxes + 8 * sum(_inside(curve, spot, half).any() for curve, _ in self.arrows)
+        return 20 * boxes + 8 * sum(bool(_inside(curve, spot, half).any()) for curve, _ in self.arrows)
 
     def draw(self, model: Model, ax: Axes | None) -> Axes:
         corners = [centre + side * half for centre, half in self.boxes for side in (-1, 1)]

@@ -31,7 +31,7 @@ def grouped(
     require_ode(model, verb)
     labels = _labels(groups)
     original = layers(model)[-1]
-    sizes = None if population is None else _numbers("population", _in_order("population", population, labels))
+    sizes: Any = None if population is None else _numbers("population", _in_order("population", population, labels))
     outline = with_ones_for_priors(model)
     axes = dict(outline.axes)
     is_unnamed = all(type(layer).axes in (Model.axes, Transform.axes) for layer in layers(model))

@@ -99,7 +99,7 @@ def _routes(movement: Any, labels: Labels) -> tuple[np.ndarray, np.ndarray, Any]
             f"got {movement!r}."
         )
     if is_sparse:
-        routes = matrix.tocsr().sorted_indices().tocoo()
+        routes = movement.tocsr().sorted_indices().tocoo()
         return routes.row[routes.data != 0], routes.col[routes.data != 0], routes.data[routes.data != 0]
     origins, destinations = np.nonzero(1 - np.eye(len(labels)) if is_traced(matrix) else matrix)
     return origins, destinations, matrix[origins, destinations]

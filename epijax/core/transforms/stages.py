@@ -143,7 +143,7 @@ def with_stages(
         count = whole_number("stages", stages)
         entry, generator = np.eye(count)[0], np.eye(count, k=1) - np.eye(count)
     entry, generator = _with_unit_mean(entry, generator)
-    names = (ended_by,) if isinstance(ended_by, str) else ended_by and tuple(ended_by)
+    names = (ended_by,) if isinstance(ended_by, str) else tuple(ended_by or ())
     return Staged(model, compartment, tuple(entry.tolist()), tuple(map(tuple, generator.tolist())), names or None)
 
 
