@@ -67,7 +67,7 @@ def simulated_cases() -> "pd.Series":
     beta = ej.Ramp(reproduction / 4, at=[0, 26, 33, 63, 70, 105, 112])
     model = ej.models.SEIR(beta, 1 / 3, 1 / 4, population=_POPULATION, initial={"E": 75, "I": 100})
     dates = pd.date_range("2030-01-07", periods=140, name="date")
-    weekday = np.array([1.2, 1.1, 1.1, 1.05, 1.05, 0.8, 0.7])[dates.weekday]
+    weekday = np.array([1.2, 1.1, 1.1, 1.05, 1.05, 0.8, 0.7])[dates.day_of_week]
     expected = _ASCERTAINMENT * weekday * np.asarray(ej.simulate(model, until=len(dates)).flow("onset"))
     counts = np.random.default_rng(0).negative_binomial(40, 40 / (40 + expected))
     return pd.Series(counts, dates, name="simulated_cases")

@@ -35,16 +35,24 @@ def label_counts(ax: Axes) -> None:
 
 def label_dates(ax: Axes) -> None:
     """Write the horizontal axis as short dates."""
-    locator = mdates.AutoDateLocator(minticks=4, maxticks=9)
+    locator = mdates.AutoDateLocator(minticks=3, maxticks=7)
     ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
+    formatter = mdates.ConciseDateFormatter(
+        locator,
+        formats=["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"],  # a bare day would be read as of the last month
+        zero_formats=["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
+        offset_formats=["", *["%Y"] * 5],
+    )
+    ax.xaxis.set_major_formatter(formatter)
 
 
 def draw_band(ax: Axes, x: Any, band: Sequence[Any], *, colour: str, label: str | None = None) -> None:
     """Draw a (lower, median, upper) band."""
     lower, median, upper = band
     ax.fill_between(x, lower, upper, color=colour, alpha=0.22, linewidth=0)
-    ax.plot(x, median, color=colour, label=label)
+    ax.plot(x, median, color=colour, label=label, marker="o" if len(x) == 1 else None)
+    if len(x) == 1:
+        ax.vlines(x, lower, upper, color=colour, alpha=0.4, linewidth=4)
 
 
 def plot_trajectory(run: Any, names: Sequence[str], ax: Axes | None) -> Axes:
