@@ -1,8 +1,4 @@
-"""Reproduction numbers: the spectral radius of the next-generation matrix (Diekmann and others 2010).
-
-A model that is not a system of ODEs supplies `next_generation(t, values)`, with `values` None for the
-disease-free state. It returns a matrix, or a function that applies the operator and the shape that it takes.
-"""
+"""Reproduction numbers: the spectral radius of the next-generation matrix (Diekmann and others 2010)."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.existence import UndefinedError, Why, first_reason, is_family, or_nan, passed_on, require
+from epijax.analysis.existence import UndefinedError, Why, first_reason, or_nan, passed_on, require
+from epijax.analysis.family_radius import check_grid, family_radius, has_family_radius
 from epijax.analysis.linear import at_disease_free, linearise
-from epijax.analysis.matrices import operator_radius, ratio, spectral_radius
+from epijax.analysis.matrices import ratio, spectral_radius
 from epijax.analysis.roles import roles_of
 from epijax.core.checks import prepare
 from epijax.core.errors import InputError
+from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 
@@ -32,7 +30,11 @@ def r0(model: Model) -> jax.Array:
     Raises:
         UndefinedError: if it does not exist. Under jit, grad or vmap the result is then NaN.
     """
-    return require("R0", *compiled_r0(prepare(model, "r0")))
+    model = prepare(model, "r0")
+    value = require("R0", *compiled_r0(model))
+    if isinstance(model, Family):
+        check_grid(model, value)
+    return value
 
 
 def rt(model: Model, run: Trajectory) -> jax.Array:
@@ -75,8 +77,8 @@ def reproduction_by_group(model: Model, t: Any, values: Mapping[str, Any]) -> An
 
 def has_reproduction_number(model: Model) -> bool:
     """Whether a normalised model says enough about infection for the two functions above not to raise."""
-    if hasattr(model, "next_generation") or is_family(model):
-        return hasattr(model, "next_generation")
+    if isinstance(model, Family):
+        return has_family_radius(model)
     try:
         roles_of(model)
     except UndefinedError:
@@ -86,18 +88,11 @@ def has_reproduction_number(model: Model) -> bool:
 
 def radius_and_reason(model: Model, t: Any, values: Mapping[str, Any] | None) -> tuple[Any, Any]:
     """The reproduction number at `values`, or at the disease-free state, and any reason that it does not exist."""
-    why: Any = 0
-    if hasattr(model, "next_generation"):
-        operator = model.next_generation(t, values)
-        radius = (
-            operator_radius(*operator) if isinstance(operator, tuple) else spectral_radius(jnp.atleast_2d(operator))
-        )
-    elif is_family(model):
-        raise UndefinedError(f"{type(model).__name__} has no next-generation operator, so no reproduction number.")
+    if isinstance(model, Family):
+        radius, why = family_radius(model, t, values)
     else:
-        linear = (
-            at_disease_free(model, t) if values is None else linearise(model, roles_of(model), t, values, present=True)
-        )
+        roles = roles_of(model)
+        linear = at_disease_free(model, t) if values is None else linearise(model, roles, t, values, present=True)
         matrix, why = linear.next_generation()
         radius = spectral_radius(matrix)
     return radius, first_reason(passed_on(why), (~jnp.isfinite(radius), Why.NOT_FINITE))
