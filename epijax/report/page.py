@@ -81,7 +81,7 @@ def page_bytes(findings: Findings, pictures: Pictures, context: Context) -> byte
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {name: getattr(wording, name) for name in ("number", "ratio", "day", "percent")}
+    environment.filters |= {name: getattr(wording, name) for name in ("number", "count", "ratio", "day", "percent")}
     template = environment.from_string(resources.files("epijax.report").joinpath("page.html").read_text("utf-8"))
     settings = specification.model_settings(posterior.model)
     settings += [row for seen in posterior.observations for row in specification.observation_settings(seen)]

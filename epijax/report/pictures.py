@@ -3,7 +3,6 @@
 import base64
 import contextlib
 import io
-import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -53,7 +52,7 @@ class Pictures(NamedTuple):
 def png_bytes(pixels: np.ndarray) -> bytes:
     """The content of a PNG file."""
     buffer = io.BytesIO()
-    image.imsave(buffer, pixels, format="png", dpi=_DPI, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    image.imsave(buffer, pixels, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 
@@ -104,6 +103,7 @@ def _over_time(findings: Findings) -> list[Picture]:
         title += f": {name}" if len(findings.series) > 1 else ""
         ax = panel(title, "", draw_fit, name, findings.forecast_days, height=3.3)
         ax.set_ylabel(_unit(series, dated=posterior.origin is not None), parse_math=False)
+        _name_groups(ax, series)
         panels[-1] = title, _fit_caption(series, ax.get_ylim()[1]) + band, ax
     if findings.rt is not None:
         caption = "The number of people that each case infects. Infections grow while it is above the dashed line."
@@ -121,14 +121,28 @@ def _over_time(findings: Findings) -> list[Picture]:
     return [Picture(title, caption, _pixels(ax)) for title, caption, ax in panels]
 
 
+def _shortened(text: str, most: int) -> str:
+    printable = " ".join(text.encode(errors="replace").decode().split())
+    return printable if len(printable) <= most else f"{printable[: most - 1]}…"
+
+
+def _name_groups(ax: Axes, series: SeriesFindings) -> None:
+    """Write each group's name at the peak of its line."""
+    if series.fitted.index.nlevels > 1 and series.observation.data.values[0].size <= _MOST_GROUPS:
+        for group, line in series.fitted["median"].dropna().groupby(level=1):
+            peak = line.idxmax()[0], line.max()
+            ax.annotate(_shortened(str(group), 14), peak, (3, 4), textcoords="offset points", size=9)
+
+
 def _unit(series: SeriesFindings, *, dated: bool) -> str:
     seen = series.observation
+    name = _shortened(seen.name, 18)
     if not isinstance(seen, Incidence):
-        return f"{seen.name}, people" if seen.noise.for_counts else seen.name
+        return f"{name}, people" if seen.noise.for_counts else name
     if np.ptp(seen.data.lengths):
-        return f"{seen.name} per interval"
+        return f"{name} per interval"
     named = {1.0: "day", 7.0: "week"} if dated else {1.0: "time unit"}
-    return f"{seen.name} per {named.get(seen.data.regular) or span(seen.data.regular, dated=dated)}"
+    return f"{name} per {named.get(seen.data.regular) or span(seen.data.regular, dated=dated)}"
 
 
 def _fit_caption(series: SeriesFindings, top: float) -> str:
@@ -173,11 +187,10 @@ def _diagram(findings: Findings) -> Picture | None:
 
 def stacked(pictures: Sequence[Picture], title: str, subtitle: str) -> bytes:
     """Pictures of one width, one above the other under a title, as a PNG file."""
-    shown = textwrap.wrap(title.encode(errors="replace").decode(), 58, max_lines=1, placeholder="…")
     with _house_style():
         ax = _axes(_WIDTH, 0.6, left=0.15, bottom=0, right=0, top=0)
         ax.set_axis_off()
-        ax.text(0, 0.55, "".join(shown), weight="bold")
+        ax.text(0, 0.55, _shortened(title, 58), weight="bold")
         ax.text(0, 0.15, subtitle, size=9)
         heading = _pixels(ax)
     return png_bytes(np.concatenate([heading, *(picture.pixels for picture in pictures)]))

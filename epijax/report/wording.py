@@ -1,6 +1,7 @@
 """Findings in plain words."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -43,6 +44,11 @@ def number(value: Any) -> str:
     return f"{value:,.0f}" if value == 0 or 1e-4 <= abs(value) < 1e12 else f"{value:.2e}"
 
 
+def count(value: Any) -> str:
+    """A number of people or events."""
+    return "–" if finite(value) is None else number(round(value))
+
+
 def ratio(value: Any) -> str:
     """A reproduction number, to two places."""
     return "–" if finite(value) is None else f"{value:,.2f}"
@@ -72,7 +78,7 @@ def percent(chance: float) -> str:
     return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
 
 
-def _with_interval(estimate: Estimate, write: Any = number) -> str:
+def _with_interval(estimate: Estimate, write: Callable[[Any], str]) -> str:
     median, lower, upper = (estimate[column] for column in BAND)
     return write(median) + ("" if lower is None else f" (95% interval {write(lower)} to {write(upper)})")
 
@@ -84,9 +90,10 @@ def headline(findings: Findings) -> str:
     if findings.trend is None or findings.rt is None:
         return "There is no Rt to say whether infections are growing."
     when = _on(findings.rt.index[-1])
+    doubt = ", by a fit that failed its checks" if findings.warnings else ""  # a headline is quoted alone
     if findings.trend == "unclear":
-        return f"It is unclear whether the epidemic was growing {when}."
-    return f"The epidemic was {findings.trend} {when}."
+        return f"It is unclear whether the epidemic was growing {when}{doubt}."
+    return f"The epidemic was {findings.trend} {when}{doubt}."
 
 
 def answer(findings: Findings) -> list[str]:
@@ -100,7 +107,7 @@ def answer(findings: Findings) -> list[str]:
         if findings.chance_above_one is not None:
             text += f" The chance that it is above 1 is {percent(findings.chance_above_one)}."
         sentences.append(text)
-    if findings.provisional_from is not None:
+    if findings.provisional_from is not None and findings.posterior.algorithm != "prior":
         sentences.append(
             f"Rt is provisional from {day(findings.provisional_from)}: the latest infections have barely shown "
             "in the data, and new data will revise it."
@@ -114,7 +121,7 @@ def answer(findings: Findings) -> list[str]:
     if outlooks:
         drifts = any(site["over_time"] for site in findings.posterior.study.sites.values())
         outlooks[-1] += (
-            " It lets what has varied go on drifting either way, and knows of no new measures."
+            " It allows for further drift, up or down, but knows of no new measures."
             if drifts
             else " It assumes that the model goes on holding, with no new measures."
         )
@@ -123,14 +130,17 @@ def answer(findings: Findings) -> list[str]:
 
 def _outlook(findings: Findings, series: SeriesFindings) -> str:
     name, last = series.observation.name, series.forecast.index.get_level_values(0)[-1]
+    write = count if series.observation.noise.for_counts else number
     if series.total is not None:
         length = series.forecast.index.get_level_values(0).nunique() * series.observation.data.regular
         period = span(length, dated=findings.posterior.origin is not None)
-        return f"The forecast of {name} over the {period} to {day(last)} is {_with_interval(series.total)} in all."
+        return (
+            f"The forecast of {name} over the {period} to {day(last)} is {_with_interval(series.total, write)} in all."
+        )
     if series.forecast.index.nlevels > 1:
-        return f"The forecast of {name} in each group, up to {day(last)}, is below."
+        return f"The forecast of {name} is made for each group, up to {day(last)}."
     final = {column: finite(series.forecast[column].iloc[-1]) for column in BAND}
-    return f"The forecast of {name} {_on(last)} is {_with_interval(final)}."
+    return f"The forecast of {name} {_on(last)} is {_with_interval(final, write)}."
 
 
 def trust(findings: Findings) -> Trust:

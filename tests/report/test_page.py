@@ -122,7 +122,8 @@ def test_any_warning_takes_away_trust(school):
     findings = Findings.of(school, 0)
     warned = dataclasses.replace(school, diagnostics=Diagnostics(warnings=("The chains disagree.",)))
     assert wording.trust(findings).level == "good"
-    assert wording.trust(dataclasses.replace(findings, posterior=warned)).level == "poor"
+    doubted = dataclasses.replace(findings, posterior=warned)
+    assert wording.trust(doubted).level == "poor" and "failed its checks" in wording.headline(doubted)
 
 
 def test_numbers_are_written_for_reading():

@@ -90,7 +90,7 @@ def to_arviz(posterior: "Posterior") -> Any:
     groups = {"posterior": draws_group(posterior.draws), "sample_stats": draws_group(posterior.statistics)}
     groups["observed_data"], groups["log_likelihood"] = _pointwise_groups(posterior)
     made_by = {"inference_library": "epijax", "inference_library_version": epijax.__version__}
-    datasets = {
+    datasets: dict[str, Any] = {
         name: xarray.Dataset({key: tuple(variable) for key, variable in group.items()}, attrs=made_by)
         for name, group in groups.items()
         if group

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import inspect
 import pkgutil
 import sys
 from collections.abc import Iterator
@@ -48,7 +49,7 @@ def imported_classes(library: str) -> set[type]:
     """The storable classes of a library, among the modules imported so far."""
     bases: Any = (eqx.Module,) if library == "epijax" else NUMPYRO_BASES
     found = {*_RECORDS, *bases, *(kind for base in bases for kind in _descendants(base))}
-    return {kind for kind in found if library_of(kind) == library}
+    return {kind for kind in found if library_of(kind) == library and not inspect.isabstract(kind)}
 
 
 def epijax_modules() -> list[str]:
@@ -60,7 +61,7 @@ def epijax_modules() -> list[str]:
 
 
 def find_class(library: str, name: str) -> type | None:
-    """The class stored under this name. What is imported on the way never depends on more than epijax's own files."""
+    """The class stored under this name. Only epijax's own modules are imported in the search, in a fixed order."""
     name = RENAMED_CLASSES.get(name, name) if library == "epijax" else name
     found = _among_imported(library, name)
     for module in epijax_modules() if found is None and library == "epijax" else ():
