@@ -106,7 +106,7 @@ def run_to_end(model: Model, values: Mapping[str, Any], stiff: bool = False) -> 
         named = args.flows_at(t, state)
         activity = add_up(jnp.abs(named[name].rate).sum() for name in watched)
         quiet = activity * (t - begin) <= tolerance * ever_infected(moved)
-        # A trough between waves is quiet too, but in it the carriers are already rising.
+        # The few cases left by a lockdown are quiet too, but they are rising.
         rising = add_up(change.sum() for change in net_change(named.values(), roles.carriers, shape).values()) > 0
         nobody_left = add_up(state[name].sum() for name in roles.susceptible) <= tolerance * people
         return (t > begin) & quiet & (~rising | nobody_left)

@@ -1,5 +1,6 @@
 """Steady states with infection, and their stability."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -24,8 +25,9 @@ from epijax.analysis.steady import (
     settle,
     with_implicit_derivative,
 )
-from epijax.core.checks import is_abstract
+from epijax.core.checks import is_abstract, prepare
 from epijax.core.errors import EpijaxWarning, InputError, unknown_name
+from epijax.core.families.base import Family, Instant
 from epijax.core.flows import Flow, Infection, add_up
 from epijax.core.model import Model
 from epijax.core.schedules import schedules_in
@@ -56,6 +58,8 @@ class Equilibrium(eqx.Module):
     @property
     def eigenvalues(self) -> np.ndarray:
         """The Jacobian's, the largest real part first. Each conserved total, such as the population, adds a 0."""
+        if self.jacobian is None:
+            raise InputError("Stability is read from the Jacobian for ODEs only. With delays, use ej.delay_stability.")
         matrices = np.asarray(self.jacobian)
         known = np.isfinite(matrices).all(axis=(-2, -1))
         values = np.linalg.eigvals(np.where(known[..., None, None], matrices, 0.0)).astype(complex)
@@ -77,6 +81,9 @@ def equilibrium(model: Model) -> Equilibrium:
     Raises:
         UndefinedError: if R0 > 1 but the disease cannot persist, as in a closed SIR. Under a trace it is then NaN.
     """
+    if isinstance(model, Family) and model.rests_where_flows_balance:
+        state = equilibrium(Instant((prepare(model, "equilibrium"),)))
+        return dataclasses.replace(state, jacobian=None)
     model = prepare_steady(model, "equilibrium")
     return require("An endemic equilibrium", *_equilibrium(model))
 

@@ -1,6 +1,5 @@
 """Linear algebra that is cheap under vmap and lowers for every device: no eigenvalue routine is called."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,9 +9,7 @@ import numpy as np
 from epijax.core.arrays import float_type
 
 _MOST_UNROLLED = 6
-_MOST_DENSE = 1200
 _SQUARINGS = 52
-_MOST_POWERS = 50_000
 
 
 def epsilon() -> float:
@@ -95,33 +92,3 @@ def _perron_root(matrix: Any) -> Any:
 def _perron_root_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     left, right = perron_vectors(primals[0])
     return _perron_root(primals[0]), left @ tangents[0] @ right / (left @ right)
-
-
-def operator_radius(apply: Callable[[Any], Any], shape: tuple[int, ...]) -> Any:
-    """The spectral radius of a positive linear operator on arrays of `shape`; NaN if it is not found."""
-    size = int(np.prod(shape, dtype=int))
-
-    def flat(vector: Any) -> Any:
-        return jnp.ravel(apply(vector.reshape(shape)))
-
-    if size <= _MOST_DENSE:
-        return spectral_radius(jax.vmap(flat, out_axes=1)(jnp.eye(size)))
-    # The iteration needs no derivative, so it gets the operator's arrays as constants.
-    transpose = jax.lax.stop_gradient(jax.vjp(flat, jnp.ones(size))[1])
-    left, left_found = _power_iteration(lambda vector: transpose(vector)[0], size)
-    right, right_found = _power_iteration(lambda vector: jax.lax.stop_gradient(flat(vector)), size)
-    return left @ flat(right) / (left @ right) * jnp.where(left_found & right_found, 1.0, jnp.nan)
-
-
-def _power_iteration(apply: Callable[[Any], Any], size: int) -> tuple[Any, Any]:
-    tolerance = epsilon() ** 0.6
-
-    def step(carry: Any) -> Any:
-        count, vector, _ = carry
-        image = apply(vector)
-        following = 0.8 * ratio(image, image.sum()) + 0.2 * vector  # the shift, against cycles
-        return count + 1, following, jnp.where(image.sum() == 0, 0.0, jnp.abs(following - vector).sum())
-
-    start = (0, jnp.full(size, 1 / size), jnp.inf)
-    _, vector, change = jax.lax.while_loop(lambda c: (c[0] < _MOST_POWERS) & (c[2] > tolerance), step, start)
-    return vector, change <= tolerance
