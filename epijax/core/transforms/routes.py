@@ -58,7 +58,9 @@ def lay_out(origins: np.ndarray, destinations: np.ndarray, rates: Any, patches: 
     """Each patch's total rate of leaving, and the routes."""
     origins, destinations = origins.astype(np.int32), destinations.astype(np.int32)
     outflow = _placed((patches,), (origins,), rates)
-    shares = rates / namespace(rates).where(outflow > 0, outflow, 1.0)[origins]
+    xp, is_open = namespace(rates), outflow[origins] > 0
+    evenly = 1 / np.bincount(origins)[origins]  # a closed patch's shares still add up to 1, so nobody is ever lost
+    shares = xp.where(is_open, rates / xp.where(is_open, outflow[origins], 1.0), evenly)
     incoming = np.bincount(destinations, minlength=patches)
     table = senders = None
     if patches <= _MOST_PATCHES_FOR_MATRIX or len(origins) > patches**2 / 16:
