@@ -2,10 +2,11 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from epijax.cli.figures import check_figure_path, save_figure
 from epijax.cli.model_spec import InitialOption, ModelArgument, PopulationOption, SetOption, build_model
 from epijax.core.errors import InputError
 
@@ -13,8 +14,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from epijax.core.trajectory import Trajectory
-
-_FIGURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def simulate(
@@ -45,17 +44,16 @@ def simulate(
     from epijax.data.write import csv_text, write_csv
     from epijax.solve.simulate import simulate as run_model
 
-    for option, path in (("--plot", plot), ("--diagram", diagram)):
-        if path is not None and path.suffix.lower() not in _FIGURE_SUFFIXES:
-            raise InputError(f"{option} must end in {', '.join(_FIGURE_SUFFIXES)}; got {path}.")
+    check_figure_path("--plot", plot)
+    check_figure_path("--diagram", diagram)
     built = build_model(model, settings, population, initial)
     run = run_model(built, until, every=every)
     if built.infected and not any(np.any(run[name]) for name in built.infected):
         warnings.warn(f"Nobody is ever infected: add --initial {built.infected[0]}=PEOPLE.", EpijaxWarning, 1)
     if plot is not None:
-        _save(run.plot(), plot)
+        save_figure(run.plot(), plot)
     if diagram is not None:
-        _save(flow_diagram(built), diagram)
+        save_figure(flow_diagram(built), diagram)
     table = _table(run, total)
     if out is None:
         sys.stdout.write(csv_text(table))
@@ -77,13 +75,3 @@ def _table(run: "Trajectory", total: bool) -> "pd.DataFrame":
             raise InputError(f"The flow {name!r} is by route, so it has no place in a table by group: add --total.")
     flat = {name: values.reshape(len(index), -1).sum(axis=1) for name, values in columns.items()}
     return pd.DataFrame(flat, index)
-
-
-def _save(ax: Any, path: Path) -> None:
-    from matplotlib import pyplot
-
-    from epijax.data.write import write_atomically
-
-    with write_atomically(path) as draft:
-        ax.figure.savefig(draft, dpi=150)
-    pyplot.close(ax.figure)
