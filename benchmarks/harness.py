@@ -39,6 +39,9 @@ def best_seconds(call: Callable[[], Any], repeats: int = 5) -> float:
 
 def peak_megabytes() -> float:
     """The most memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage would start from the parent's peak
+        return float(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
