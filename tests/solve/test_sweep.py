@@ -1,9 +1,13 @@
+import itertools
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import epijax as ej
+from epijax.core.parameters import normalise
+from epijax.solve.signs import could_go_negative
 from tests import oracles
 
 MODEL = ej.models.SEIR(beta=0.5, sigma=1 / 3, gamma=0.2, population=1e6, initial={"I": 10})
@@ -29,9 +33,7 @@ def test_the_time_of_a_break_can_be_swept():
     model = ej.with_parameters(MODEL, {"beta": ej.Steps([0.5, 0.1], at=[30])})
     runs = ej.sweep(model, {"beta.at": [[20.25], [41.0]]}, until=60, keep=["I"])
     for run, day in zip(runs["I"], [20.25, 41.0], strict=True):
-        exact = oracles.seir(lambda t, day=day: 0.5 if t < day else 0.1, 1 / 3, 0.2, until=60, breaks=[day])[
-            "I"
-        ]
+        exact = oracles.seir(lambda t, day=day: 0.5 if t < day else 0.1, 1 / 3, 0.2, until=60, breaks=[day])["I"]
         np.testing.assert_allclose(run, exact, rtol=0, atol=1e-5 * exact.max())
 
 
@@ -57,3 +59,28 @@ def test_bad_rows_are_refused_before_anything_compiles(values, keep, message, co
     with pytest.raises(ej.InputError, match=message):
         ej.sweep(MODEL, values, until=10, keep=keep)
     assert not compilations
+
+
+class Dosed(ej.Model):
+    doses: ej.Parameter
+    compartments = ("S", "V")
+
+    def flows(self, t, y):
+        return {"vaccination": ej.Flow("S", "V", self.doses)}
+
+
+def test_a_compartment_that_is_not_kept_is_still_checked_for_sign():
+    with pytest.warns(ej.EpijaxWarning, match=r"1 of 2 runs failed; the first is row 1 \(negative\)"):
+        runs = ej.sweep(Dosed(1.0, population=100), {"doses": [1, 50]}, until=5, keep=["V"])
+    np.testing.assert_allclose(runs["V"], [np.arange(6), np.full(6, np.nan)])
+    assert runs.compartments == ("V",)
+
+
+def test_ordinary_models_need_no_watch_on_their_signs():
+    grouped = ej.stratify(MODEL, groups=["a", "b"], population=[4e5, 6e5], contacts=np.ones((2, 2)))
+    assert could_go_negative(normalise(MODEL)) == could_go_negative(normalise(grouped)) == ()
+
+
+def test_a_grid_has_every_combination_with_the_last_changing_fastest():
+    rows = ej.grid({"beta": [0.3, 0.5], "gamma": [0.1, 0.2, 0.3]})
+    assert list(zip(*rows.values(), strict=True)) == list(itertools.product([0.3, 0.5], [0.1, 0.2, 0.3]))
