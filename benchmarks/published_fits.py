@@ -3,6 +3,7 @@
 import argparse
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -16,11 +17,11 @@ GERMAN_GROWTH = [(0.24, 0.37), (0.09, 0.15), (0.00, 0.05), (-0.05, -0.02)]
 _HEAD_START = 16
 
 
-def log_normal(median, sigma):
+def log_normal(median: Any, sigma: float) -> dist.LogNormal:
     return dist.LogNormal(np.log(median), sigma)
 
 
-def germany_problem(folder: Path, changes: int = 3):
+def germany_problem(folder: Path, changes: int = 3) -> tuple[ej.Model, ej.Incidence]:
     """The model of Dehning et al. (2020), in continuous time, with its first `changes` change points."""
     table = pd.read_csv(folder / "jhu_confirmed_global_asof_2020-05-10.csv").set_index("Country/Region")
     totals = table.loc["Germany"].iloc[3:].astype(float)
@@ -39,14 +40,14 @@ def germany_problem(folder: Path, changes: int = 3):
         "infection",
         cases,
         start=_HEAD_START,
-        delay=ej.GammaDelay(mean=log_normal(8, 0.2), sd=1.0),
+        delay=ej.LogNormalDelay(mean=log_normal(8, 0.2), sd=1.0),
         weekday=True,
         noise=ej.StudentT(dist.HalfCauchy(10.0), df=4, power=0.5),
     )
     return model, seen
 
 
-def growth_rates(post) -> np.ndarray:
+def growth_rates(post: ej.Posterior) -> np.ndarray:
     """The 2.5%, 50% and 97.5% points of the growth in each phase, as the share that cases rise by in a day.
 
     That is what beta less recovery means in a model that takes daily steps.
@@ -63,7 +64,7 @@ class MassActionSIR(ej.Model):
     compartments = ("S", "I", "R")
     infected = ("I",)
 
-    def flows(self, t, y):
+    def flows(self, t: Any, y: ej.State) -> dict[str, ej.Flow]:
         beta = self.reproduction * self.gamma / self.initial["S"]
         return {
             "infection": ej.Infection("S", "I", beta * y["S"] * y["I"]),
@@ -71,14 +72,14 @@ class MassActionSIR(ej.Model):
         }
 
 
-def bombay_problem(folder: Path):
+def bombay_problem(folder: Path) -> tuple[ej.Model, ej.Incidence]:
     """The model of Earn, Park and Bolker (2024), in weeks, with vague priors."""
     deaths = pd.read_csv(folder / "plague_bombay_1906.csv").set_index("week")["mort"]
     initial = {"S": log_normal(1e5, 2.0), "I": log_normal(5, 2.0)}
     return MassActionSIR(log_normal(1.5, 0.5), 4.11, initial=initial), ej.Incidence("removal", deaths)
 
 
-def known_rt_problem(folder: Path):
+def known_rt_problem(folder: Path) -> tuple[ej.Model, ej.Incidence, pd.Series]:
     """The simulated outbreak of Gostic et al. (2020), with noise and a weekday effect, and its true Rt."""
     table = pd.read_csv(folder / "gostic2020_noisy.csv", index_col="reference_date", parse_dates=True)
     model = ej.models.SEIR(
@@ -91,13 +92,13 @@ def known_rt_problem(folder: Path):
     return model, ej.Incidence("infection", table["obs_cases"], weekday=True), table["true_rt"]
 
 
-def rt_scores(post, truth: pd.Series) -> tuple[float, float]:
+def rt_scores(post: ej.Posterior, truth: pd.Series) -> tuple[float, float]:
     """The mean absolute error of the median Rt, and the share of days on which the 95% interval holds the truth."""
     rt = post.rt()
     return (rt["median"] - truth).abs().mean(), truth.between(rt["lower"], rt["upper"]).mean()
 
 
-def leave_one_out(post) -> np.ndarray:
+def leave_one_out(post: ej.Posterior) -> np.ndarray:
     """The expected log density of each value when it is left out, by Pareto-smoothed importance sampling."""
     import arviz
 

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from epijax.analysis.reproduction import basic_reproduction_number
+from epijax.analysis.reproduction import basic_reproduction_number, has_reproduction_number
 from epijax.core.errors import InputError
 from epijax.core.model import Model, Parameter
 from epijax.core.parameters import with_parameters
 from epijax.core.schedules import is_schedule
 from epijax.core.unknown import Derived, Unknown, is_distribution
-from epijax.inference.draws import has_r0
 from epijax.inference.priors import sample_value
 from epijax.inference.regression import Product
 from epijax.observe.noise import check_positive
@@ -59,7 +58,7 @@ class FromR0(Derived):
         if not isinstance(tree, Model):
             raise InputError(f"FromR0 must stand for a model's transmission rate; got it for {name}.")
         unit = with_parameters(tree, {name: np.float64(1.0)})
-        if not has_r0(unit):
+        if not has_reproduction_number(unit):
             raise InputError(f"{name}: FromR0 needs a model that names its `infected` and has an ej.Infection flow.")
         if shape := jnp.shape(value(0.0) if is_schedule(value) else value):
             raise InputError(f"{name}: R0 is one number for the whole model; got shape {shape}.")

@@ -3,23 +3,28 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+from scipy.fft import next_fast_len
 
-_BLOCK, _LONGEST_DIRECT = 14, 2000
+from epijax.core.arrays import float_type
+
+_BLOCK, _LONGEST_DIRECT, _LONGEST_DIRECT_IN_FLOAT32 = 14, 200, 2000
 
 
 def spread_forward(series: Any, weights: Any) -> Any:
     """`result[t] = sum(weights[k] * series[t - k] for k in range(t + 1))`, with a weight for every lag.
 
-    Time is the first axis. It is one matrix product over blocks, which is several times faster on a CPU than
-    a convolution, and unlike an FFT is accurate for a small value beside a large one.
+    Time is the first axis. A short series takes one matrix product, which is accurate for a small value beside
+    a large one. A long one takes an FFT, whose rounding error is a share of the largest value.
     """
     length = len(series)
     if not length:
         return series
     columns = series.reshape(length, -1)
-    if length > _LONGEST_DIRECT:
-        spectrum = jnp.fft.rfft(columns, 2 * length, axis=0) * jnp.fft.rfft(weights, 2 * length)[:, None]
-        return jnp.fft.irfft(spectrum, axis=0)[:length].reshape(series.shape)
+    if length > (_LONGEST_DIRECT if float_type() == np.float64 else _LONGEST_DIRECT_IN_FLOAT32):
+        size = next_fast_len(2 * length, real=True)
+        spectrum = jnp.fft.rfft(columns, size, axis=0) * jnp.fft.rfft(weights, size)[:, None]
+        return jnp.fft.irfft(spectrum, size, axis=0)[:length].reshape(series.shape)
     blocks, spare = -(-length // _BLOCK), -length % _BLOCK
     # Each block of the result sees the series from its own last value backwards.
     backwards = jnp.pad(columns, ((0, spare), (0, 0)))[::-1].reshape(blocks, _BLOCK, -1)

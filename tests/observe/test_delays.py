@@ -52,7 +52,7 @@ def test_an_estimated_delay_has_the_values_and_slopes_of_a_known_one(kind):
     np.testing.assert_allclose(slopes.T, [(later(at + h) - later(at - h)) / 2e-5 for h in step], atol=1e-7)
 
 
-@pytest.mark.parametrize("length", [1, 31, 2100])
+@pytest.mark.parametrize("length", [1, 31, 311])
 def test_spreading_is_a_convolution(length):
     rng = np.random.default_rng(0)
     series, weights = rng.random((length, 2)), rng.random(length)
