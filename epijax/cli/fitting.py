@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Algorithm = enum.StrEnum("Algorithm", ["nuts", "laplace", "vi", "map"])
+Transmission = enum.StrEnum("Transmission", ["walk", "reverting"])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +24,13 @@ class Fitting:
     infectious_days: Annotated[float, Option("--infectious-days", help="Mean days of being infectious.")] = 4.0
     ascertainment: Annotated[float, Option("--ascertainment", help="The share of infections that is reported.")] = 1.0
     delay_days: Annotated[float, Option("--delay-days", help="Mean days from being infectious to the report.")] = 0.0
+    transmission: Annotated[
+        Transmission | None,
+        Option(
+            "--transmission",
+            help="Whether beta wanders freely, or Rt is drawn back to 1. [default: walk for daily counts, reverting for weekly]",
+        ),
+    ] = None
     model: Annotated[
         str | None,
         Option("--model", help="A built-in model, or FILE.py[:NAME], which is run as Python. [default: SEIR]"),
@@ -43,7 +51,7 @@ class Fitting:
         )
         if self.model is None and not self.settings:
             return default_problem(cases, assumptions)
-        rates = assumptions.rates()
+        rates = assumptions.rates(cases)
         model = build_model(self.model or "SEIR", self.settings, self.population, defaults=rates)
         is_set = any(setting.partition("=")[0].strip() == "beta" for setting in self.settings or ())
         if not unknowns(model) and "beta" in named_nodes(model) and not is_set:
@@ -53,9 +61,12 @@ class Fitting:
     def describe(self, model: Any, observation: Any) -> dict[str, str]:
         """The assumptions in words, read from the model that was fitted, so that `--set` shows in them."""
         from epijax.core.parameters import named_nodes
+        from epijax.inference.processes import MeanReverting
 
         values = named_nodes(model)
         described = {"Model": self.model or "SEIR", "Population": f"{self.population:,.0f}"}
+        if isinstance(values.get("beta"), MeanReverting):
+            described["Transmission"] = "changes weekly; growth or decline is expected to halve each week"
         for label, rate in {"Mean latent period": "sigma", "Mean infectious period": "gamma"}.items():
             if isinstance(values.get(rate), int | float) and values[rate] > 0:
                 described[label] = f"{1 / values[rate]:.3g} days"

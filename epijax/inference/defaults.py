@@ -19,13 +19,14 @@ from epijax.core.unknown import Unknown
 from epijax.data.examples import BOYS_IN_BED, SCHOOL_SIZE
 from epijax.data.intervals import Intervals, as_intervals
 from epijax.inference.priors import SameAs, prepare_with_priors
-from epijax.inference.processes import RandomWalk
+from epijax.inference.processes import MeanReverting, RandomWalk
 from epijax.models import SEIR, SIR
 from epijax.observe.delays import GammaDelay
 from epijax.observe.noise import NegativeBinomial
 from epijax.observe.observations import Incidence, Prevalence
 
 _TYPICAL_R0 = 2.0
+_HALF_LIFE_DAYS = 7.0  # docs/forecasting.md says how this was chosen
 
 
 class FirstCases(Unknown):
@@ -51,6 +52,7 @@ class Assumptions:
     ascertainment: float = 1.0
     delay_days: float = 0.0
     flow: str | None = None
+    transmission: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("population", "latent_days", "infectious_days", "ascertainment"):
@@ -60,10 +62,15 @@ class Assumptions:
         if not 0 <= self.delay_days < np.inf:
             raise InputError(f"--delay-days must be 0 or more; got {self.delay_days:g}.")
 
-    def rates(self) -> dict[str, Any]:
-        """Values for the usual parameters of a model."""
-        beta = RandomWalk(dist.LogNormal(np.log(_TYPICAL_R0 / self.infectious_days), 0.5))
-        return {"beta": beta, "sigma": 1 / self.latent_days, "gamma": 1 / self.infectious_days}
+    def rates(self, cases: pd.Series) -> dict[str, Any]:
+        """Values for the usual parameters of a model of these cases."""
+        data, gamma = as_intervals(cases, "cases"), 1 / self.infectious_days
+        start = dist.LogNormal(np.log(_TYPICAL_R0 * gamma), 0.5)
+        beta: Unknown = RandomWalk(start)
+        if self.transmission == "reverting" or (self.transmission is None and data.regular >= 7):
+            susceptible = max(0.1, 1 - np.nansum(data.values) / self.ascertainment / self.population)
+            beta = MeanReverting(start, level=gamma / susceptible, memory=_HALF_LIFE_DAYS / np.log(2))
+        return {"beta": beta, "sigma": 1 / self.latent_days, "gamma": gamma}
 
 
 def default_problem(cases: pd.Series, assumptions: Assumptions, model: Model | None = None) -> tuple[Model, Incidence]:
@@ -74,7 +81,7 @@ def default_problem(cases: pd.Series, assumptions: Assumptions, model: Model | N
     data = as_intervals(cases, "cases")
     infections = np.nansum(data.values) / assumptions.ascertainment
     if model is None:
-        model = SEIR(**assumptions.rates(), population=assumptions.population)
+        model = SEIR(**assumptions.rates(cases), population=assumptions.population)
         if infections >= assumptions.population:
             raise InputError(
                 f"--population must be above the {infections:,.0f} infections that the cases imply at "

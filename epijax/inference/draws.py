@@ -65,6 +65,3 @@ def look_up(values: Mapping[str, Any], name: str) -> Any:
     if len(matches) != 1:
         raise unknown_name("estimate", name, matches or values)
     return values[matches[0]]
-
-
-has_r0 = has_reproduction_number

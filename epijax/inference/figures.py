@@ -41,12 +41,14 @@ def draw_fit(ax: Axes, posterior: "Posterior", name: str, forecast: float | None
     days = min(28.0, np.ceil(posterior.horizon / 4)) if forecast is None else forecast
     fitted = posterior.fitted(name)
     _draw_table(ax, fitted, _BLUE, f"fit{_interval(posterior)}")
+    highest = 2.5 * np.nanmax(fitted[["observed", "median"]].to_numpy())
     if days:
-        _draw_table(ax, posterior.forecast(days, name), _ORANGE, "forecast")
+        ahead = posterior.forecast(days, name)
+        _draw_table(ax, ahead, _ORANGE, "forecast")
+        highest = max(highest, 1.3 * ahead["median"].max())
     at = fitted.index.get_level_values(0)
     ax.plot(at, fitted["observed"], "o", color="0.15", markersize=4 if len(at) < 60 else 2.2, label="observed")
-    # A forecast's upper limit can dwarf the data; the data set the scale.
-    ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * np.nanmax(fitted[["observed", "median"]].to_numpy())))
+    ax.set_ylim(0, min(ax.get_ylim()[1], highest))  # a forecast's upper limit can dwarf everything else
     ax.set_ylabel(name, parse_math=False)
     label_counts(ax)
     ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
