@@ -130,7 +130,8 @@ def run_to_end(model: Model, values: Mapping[str, Any], stiff: bool = False) -> 
         max_steps=_MOST_STEPS,
         throw=False,
     )
-    moved = unravel(solution.ys[-1])[1]
+    # The zero ties the result to the parameters even if no step was taken, so that a NaN reaches their gradients.
+    moved = unravel(solution.ys[-1] + 0 * field(begin, first, model))[1]
     renewed |= jnp.any(jnp.array([jnp.any(moved[name] > 0) for name in renewing_flows(model, roles)]))
     why = first_reason(
         (renewed, Why.REPLENISHED),

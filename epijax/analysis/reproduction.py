@@ -1,5 +1,6 @@
 """Reproduction numbers: the spectral radius of the next-generation matrix (Diekmann and others 2010)."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,8 +14,9 @@ from epijax.analysis.family_radius import check_grid, family_radius, has_family_
 from epijax.analysis.linear import at_disease_free, linearise
 from epijax.analysis.matrices import ratio, spectral_radius
 from epijax.analysis.roles import roles_of
+from epijax.core.arrays import is_traced
 from epijax.core.checks import prepare
-from epijax.core.errors import InputError
+from epijax.core.errors import EpijaxWarning, InputError
 from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
@@ -34,6 +36,13 @@ def r0(model: Model) -> jax.Array:
     value = require("R0", *compiled_r0(model))
     if isinstance(model, Family):
         check_grid(model, value)
+    elif not is_traced(value) and 0 < float(value) < 1e-12:
+        warnings.warn(
+            "R0 is 0 because, without the disease, nobody stays susceptible: vaccination with no births or waning "
+            "reaches everyone in the end. ej.rt gives the value along a run.",
+            EpijaxWarning,
+            2,
+        )
     return value
 
 
