@@ -58,8 +58,8 @@ class Chance(eqx.Module):
         inputs = ((grid.edges[:-1], grid.edges[1:]), jax.random.split(key, len(grid.edges) - 1))
         carry = [first, jnp.zeros(len(self.channels.sources)), jnp.zeros(())]
         (last, total, lowest), (cells, moves) = jax.lax.scan(segment, carry, inputs)
-        states = [self.channels.compartments(model, values) for values in (first, grid.at_outputs(cells))]
-        run = assemble(model, times.values, *states, self.channels.flows(grid.by_interval(moves)))
+        at_start, later = (self.channels.compartments(model, values) for values in (first, grid.at_outputs(cells)))
+        run = assemble(model, times.values, at_start, later, self.channels.flows(grid.by_interval(moves)))
         status = jnp.select(
             [~jnp.isfinite(lowest + last.sum()), lowest < 0, (self.method == "exact") & (total.sum() >= MOST_EVENTS)],
             [int(Status.NOT_FINITE), int(Status.NEGATIVE), int(Status.INACCURATE)],
@@ -170,5 +170,5 @@ def _multinomial(channels: Channels, key: Any, people: Any, chances: Any) -> Any
 
     start = (people[np.array(cells)], jnp.ones(len(cells)))
     _, taken = jax.lax.scan(turn, start, (jnp.append(chances, 0.0)[turns], jax.random.split(key, most)))
-    place = {channel: index for index, channel in enumerate(turns.ravel())}
+    place = {channel: index for index, channel in enumerate(turns.ravel().tolist())}
     return jnp.append(taken.ravel(), 0.0)[np.array([place.get(channel, -1) for channel in range(spare)])]

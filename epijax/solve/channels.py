@@ -138,8 +138,8 @@ def _part(name: str, shape: tuple[int, ...], routes: tuple[np.ndarray, np.ndarra
         raise InputError(f"To move whole people, each element of the flow {name!r} must leave exactly one group.")
     elements, destinations = np.nonzero(arriving.any(axis=0))
     is_split = not (arriving[:, elements, destinations] == 1).all() or len(elements) != math.prod(shape)
-    ends = (elements, leaving[0].argmax(axis=1)[elements], destinations)
-    return _Part(name, shape, *(tuple(end.tolist()) for end in ends), is_split=is_split)  # type: ignore[call-arg]
+    origins = leaving[0].argmax(axis=1)[elements]
+    return _Part(name, shape, tuple(elements.tolist()), tuple(origins.tolist()), tuple(destinations.tolist()), is_split)
 
 
 def whole_start(model: Model, key: Any) -> Any:

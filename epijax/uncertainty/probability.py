@@ -26,7 +26,7 @@ class Probability:
         error, weight = math.sqrt(share * (1 - share) / runs), _Z**2 / runs
         centre, half = share + weight / 2, math.hypot(_Z * error, weight / 2)
         lower, upper = ((centre + sign * half) / (1 + weight) for sign in (-1, 1))
-        return cls(float(share), error, max(0.0, lower), min(1.0, upper))
+        return cls(float(share), error, max(0.0, float(lower)), min(1.0, float(upper)))
 
     def __float__(self) -> float:
         return self.value

@@ -41,7 +41,7 @@ class Response:
 
     def factors(self, *, joint: bool) -> dict[str, list[int]]:
         """Each parameter's columns. A random walk's steps or a multivariate prior are one, if `joint` ones may be."""
-        factors = {}
+        factors: dict[str, list[int]] = {}
         for site in self.priors.sites:
             if site.kind != "sample" and not site.is_nested:
                 factors |= {

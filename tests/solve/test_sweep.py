@@ -84,3 +84,13 @@ def test_ordinary_models_need_no_watch_on_their_signs():
 def test_a_grid_has_every_combination_with_the_last_changing_fastest():
     rows = ej.grid({"beta": [0.3, 0.5], "gamma": [0.1, 0.2, 0.3]})
     assert list(zip(*rows.values(), strict=True)) == list(itertools.product([0.3, 0.5], [0.1, 0.2, 0.3]))
+
+
+def test_a_delay_model_is_swept_with_its_own_solver():
+    model = ej.with_delay(ej.models.SIR(beta=0.5, gamma=0.2, population=1e6, initial={"I": 10}), 2.0)
+    runs = ej.sweep(model, {"beta": [0.3, 0.5]}, until=20, keep=["I"])
+    alone = ej.simulate(model, 20)["I"]
+    np.testing.assert_allclose(runs["I"][1], alone, rtol=0, atol=2e-5 * alone.max())
+    assert alone[-1] < 0.5 * 10 * np.exp(0.3 * 20)  # what it would be with no delay
+    with pytest.raises(ej.InputError, match="flows in continuous time"):
+        ej.simulate_stochastic(model, 20)
