@@ -34,7 +34,7 @@ def lower_for_cuda(function, *arguments):
 
 
 def test_the_check_notices_a_host_callback():
-    with pytest.raises((NotImplementedError, ValueError), match="callback|lowering platform"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         lower_for_cuda(lambda x: jax.pure_callback(np.sin, x, x), np.ones(2))
 
 
