@@ -22,7 +22,7 @@ from epijax.core.transforms.rewiring import changed
 _COURSE = "course of infection"
 
 
-class Course(Past):
+class InfectionCourse(Past):
     """Where those who entered the infected compartments s ago are now: exp(-V s). `delay` holds V."""
 
     infected: tuple[str, ...] = eqx.field(static=True, kw_only=True)
@@ -74,7 +74,7 @@ class RenewalForm(DelayModel, Transform):
         return -first * jnp.where(abs(first - second).max() <= 1e-5 * abs(first).max(), 1.0, jnp.nan)
 
     def past(self) -> Mapping[str, Past]:
-        return {_COURSE: Course("", self.transitions(), infected=tuple(self.infected))}
+        return {_COURSE: InfectionCourse("", self.transitions(), infected=tuple(self.infected))}
 
     def state(self, values: Mapping[str, Any]) -> State:
         if _COURSE not in values:
