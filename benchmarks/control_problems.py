@@ -85,3 +85,15 @@ def chance_plan(posterior: Any, weeks: int = 26, cap: float = 500_000, **options
         subject_to=[ej.AtMost(lambda run: run["I"], cap, probability=0.9, name="cap")],
         **options,
     )
+
+
+def ketcheson_plan(until: float) -> Any:
+    """The fewest people ever infected, when contact can be cut freely until `until` (Ketcheson 2020)."""
+    model = ej.models.SIR(beta=0.3, gamma=0.1, initial={"I": 0.01})
+    return ej.optimize(model, until, controls={"beta": ej.Reduce()}, minimize=ej.EventualSize())
+
+
+def morris_plan(length: float) -> Any:
+    """The lowest peak from one block of a given length (Morris and others 2021)."""
+    model = ej.models.SIR(beta=3 / 14, gamma=1 / 14, initial={"I": 1e-6})
+    return ej.optimize(model, 360, controls={"beta": ej.Block(length=length)}, minimize=ej.Peak("I"))
