@@ -19,6 +19,7 @@ from epijax.core.checks import prepare
 from epijax.core.errors import EpijaxWarning, InputError
 from epijax.core.families.base import Family
 from epijax.core.model import Model
+from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
 
 
@@ -36,7 +37,7 @@ def r0(model: Model) -> jax.Array:
     value = require("R0", *compiled_r0(model))
     if isinstance(model, Family):
         check_grid(model, value)
-    elif not is_traced(value) and 0 < float(value) < 1e-12:
+    elif not is_traced(value) and float(value) < 1e-12 and _protects_susceptibles(model):
         warnings.warn(
             "R0 is 0 because, without the disease, nobody stays susceptible: vaccination with no births or waning "
             "reaches everyone in the end. ej.rt gives the value along a run.",
@@ -44,6 +45,11 @@ def r0(model: Model) -> jax.Array:
             2,
         )
     return value
+
+
+def _protects_susceptibles(model: Model) -> bool:
+    roles, flows = roles_of(model), structure_of(model).flows.values()
+    return any(flow.source in roles.susceptible and flow.target in set(roles.healthy) - {flow.source} for flow in flows)
 
 
 def rt(model: Model, run: Trajectory) -> jax.Array:
