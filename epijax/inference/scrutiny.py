@@ -66,7 +66,7 @@ def poorly_described_series(density: Density, frame: Frame, positions: np.ndarra
         replicas = scatter.draw(np.random.default_rng(0), np.maximum(means, SMALLEST_MEAN))[:, : len(values)]
         lower, upper = np.quantile(replicas, [0.025, 0.975], axis=0)
         outside, count = int(((values < lower) | (values > upper)).sum()), int(np.isfinite(values).sum())
-        if outside > 0.15 * count and bdtrc(outside - 1, count, 0.05) < 1e-3:
+        if outside > 0.15 * count and bdtrc(outside - 1, count, 0.05) < 0.01:
             concerns.append(
                 f"The model does not describe {seen.name!r} well: {outside} of {count} values fall outside its 95% "
                 "band, so the intervals are too narrow. Let a rate vary in time, or allow more noise."

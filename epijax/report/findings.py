@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtr
 
 from epijax.inference.posterior import Posterior
 from epijax.observe.observations import Incidence, Observation
 
 BAND = ["median", "lower", "upper"]
-_POOR_COVERAGE = 0.85
 
 Estimate = dict[str, float | None]
 
@@ -63,18 +61,6 @@ class SeriesFindings:
         covered = None if posterior.algorithm == "map" else int(inside.sum())
         return cls(seen, fitted, forecast, total, int(fitted["observed"].count()), covered)
 
-    @property
-    def misfit(self) -> str | None:
-        """A warning, if far fewer values lie within the interval than chance would leave there."""
-        if self.covered is None or self.covered >= _POOR_COVERAGE * self.observed:
-            return None
-        if bdtr(self.covered, self.observed, 0.95) > 0.01:
-            return None
-        return (
-            f"Only {self.covered} of {self.observed} values of {self.observation.name} lie within the fit's 95% "
-            "interval. The model does not describe these data well, so its estimates may mislead."
-        )
-
 
 @dataclasses.dataclass(frozen=True)
 class Findings:
@@ -117,8 +103,7 @@ class Findings:
     @property
     def warnings(self) -> list[str]:
         """Every reason not to trust the fit."""
-        misfits = [] if self.posterior.algorithm == "prior" else [series.misfit for series in self.series]
-        return [*self.posterior.diagnostics.warnings, *filter(None, misfits)]
+        return list(self.posterior.diagnostics.warnings)
 
     @property
     def trend(self) -> str | None:
