@@ -176,8 +176,10 @@ def _search(model: Model, roles: Roles, start: Any, rounds: Any, first_step: Any
     refilled = values | {name: values[name] + y.mean() for name in roles.susceptible}
     flows = model.flows_at(0.0, refilled).values()
     force = add_up(jnp.sum(flow.rate) for flow in flows if isinstance(flow, Infection))
-    least = epsilon() ** 0.75 * start.sum()
-    infectious = (force > least * jacobian_of(_field(model), y)[3]) & (pack(values, roles.carriers).sum() > least)
+    least = epsilon() ** 0.55 * start.sum()  # at R0 = 1 the search stops just short of no infection
+    infectious = (force > 1e-4 * least * jacobian_of(_field(model), y)[3]) & (
+        pack(values, roles.carriers).sum() > least
+    )
     return y, found & infectious & ~died_out(roles, _state(model, start), values)
 
 

@@ -85,7 +85,7 @@ def _along_cycle(model: Model, roles: Roles, grid: Any, values: Mapping[str, Any
         y = _healthy_step(model, roles, values, y, t, length * fraction) if moves else first
         return linearise(model, roles, t + length * fraction, {**values, **unpack(y, roles.healthy, model.shape)})[:2]
 
-    return jax.vmap(lambda *step: jax.vmap(lambda fraction: at_node(*step, fraction))(_GAUSS))(starts, *grid)
+    return jax.vmap(jax.vmap(at_node, (None, None, None, 0)), (0, 0, 0, None))(starts, grid[0], grid[1], _GAUSS)
 
 
 def _exponential(matrix: Any) -> Any:

@@ -85,7 +85,7 @@ def _draw_field(ax: "Axes", model: Model, run: Any, pair: tuple[str, str]) -> No
     slopes = [
         np.ma.array(slope.reshape(grid[0].shape), mask=impossible) for slope in np.asarray(_slopes(model, values, pair))
     ]
-    ax.streamplot(*grid, *slopes, color="0.8", linewidth=0.7, arrowsize=0.8, zorder=1)
+    ax.streamplot(grid[0], grid[1], slopes[0], slopes[1], color="0.8", linewidth=0.7, arrowsize=0.8, zorder=1)
     for name, slope, colour in zip(pair, slopes, (COLOURS[1], COLOURS[3]), strict=True):
         inner = [part[1:, 1:] for part in (*grid, slope)]  # the axes themselves are often nullclines
         if inner[2].min() < 0 < inner[2].max():

@@ -39,8 +39,8 @@ def r0(model: Model) -> jax.Array:
         check_grid(model, value)
     elif not is_traced(value) and float(value) < 1e-12 and _protects_susceptibles(model):
         warnings.warn(
-            "R0 is 0 because, without the disease, nobody stays susceptible: vaccination with no births or waning "
-            "reaches everyone in the end. ej.rt gives the value along a run.",
+            "R0 is 0 at the disease-free state. There, vaccination has run its course, and with no births or waning "
+            "nobody stays susceptible. ej.rt gives the value along a run.",
             EpijaxWarning,
             2,
         )

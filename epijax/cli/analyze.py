@@ -149,7 +149,7 @@ def _plain(value: Any) -> Any:
 
     if isinstance(value, Mapping):
         return {name: _plain(item) for name, item in value.items()}
-    return np.where(np.isfinite(value), np.asarray(value).astype(object), None).tolist()
+    return np.asarray(value).item() if np.isfinite(value) else None
 
 
 def _lines(answers: Mapping[str, Any], reasons: Mapping[str, str], indent: str = "") -> Iterator[str]:

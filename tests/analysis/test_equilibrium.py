@@ -43,6 +43,10 @@ def test_below_the_threshold_it_is_the_disease_free_state():
     assert (state["S"], state["I"], bool(state.endemic), state.stable) == (1e6, 0, False, True)
 
 
+def test_at_the_threshold_there_is_no_endemic_state():
+    assert not ej.equilibrium(sir(0.25, mu=0.05)).endemic
+
+
 def test_two_sexes_keep_their_own_people():
     state = ej.equilibrium(models.TwoSexSIS(0.6, 0.3, 0.1, 0.2, 0.01, population=1e3, initial={"S.m": 300, "I.m": 100}))
     to_female, to_male = 0.6 / 0.11, 0.3 / 0.21
@@ -122,6 +126,7 @@ class RandomGraph(ej.Model):
         return flows
 
 
+@pytest.mark.filterwarnings("ignore:R0 is 0")
 def test_r0_exceeds_1_exactly_when_the_disease_free_state_is_unstable():
     random = np.random.default_rng(3)
 
