@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
 
 from epijax.core.checks import positive_number
@@ -16,6 +15,7 @@ from epijax.core.schedules import Schedule, Steps, is_schedule, value_at
 from epijax.core.unknown import Unknown, is_distribution
 from epijax.data.intervals import Intervals, as_intervals
 from epijax.inference.priors import sample_value
+from epijax.observe.noise import check_positive
 
 _PADDING = 112  # rows, so that covariates that have grown by a day seldom change shape
 
@@ -45,7 +45,7 @@ class Regression(Unknown):
     """A parameter equal to `baseline * exp(covariates @ effects)`, with the covariates constant within each row.
 
     After its last row a covariate keeps its last value. To forecast under a scenario, add rows for it.
-    A posterior holds `<name>.baseline`, `<name>.effects`, and `<name>.factor`, the multiplier in each row.
+    A posterior holds `<name>.baseline` and `<name>.effects`; `Posterior.schedule` gives the curve.
 
     Args:
         baseline: the value where every covariate is 0: a number, a prior, a schedule, or a process such as a
@@ -66,6 +66,8 @@ class Regression(Unknown):
     def __init__(
         self, baseline: Any, covariates: Any, *, effects: Any = None, origin: Any = None, every: float | None = None
     ) -> None:
+        if not callable(baseline):
+            check_positive(self, "baseline", baseline)
         rows = as_intervals(covariates, "covariates", None if every is None else positive_number("every", every))
         ends = _in_model_time(rows, origin)
         used = ends > 1e-9
@@ -84,8 +86,7 @@ class Regression(Unknown):
         rows = np.minimum(np.arange(len(ends) + 1), len(self.covariates) - 1)
         baseline = sample_value(f"{name}.baseline", self.baseline, horizon)
         effects = jnp.asarray(sample_value(f"{name}.effects", self.effects, horizon))
-        factor = numpyro.deterministic(f"{name}.factor", jnp.exp(self.covariates[rows] @ effects))
-        return Product(Steps(factor, at=ends), baseline)
+        return Product(Steps(jnp.exp(self.covariates[rows] @ effects), at=ends), baseline)
 
 
 def _in_model_time(rows: Intervals, origin: Any) -> np.ndarray:

@@ -26,7 +26,7 @@ from epijax.data.intervals import as_intervals
 from epijax.observe.columns import as_sums, members_of
 from epijax.observe.delays import Delay, delayed
 from epijax.observe.noise import SMALLEST_MEAN, Binomial, NegativeBinomial, Noise, check_positive
-from epijax.observe.surveys import as_survey
+from epijax.observe.surveys import as_survey, labelled_like
 from epijax.observe.timeline import Layout, Timeline
 from epijax.solve.grid import Times, inside
 
@@ -89,7 +89,9 @@ class Observation(eqx.Module):
         self.noise = NegativeBinomial() if noise is None else noise
         if isinstance(noise, Binomial):
             on_one_day = isinstance(self, Prevalence) and every is None
-            self.data, tested = as_survey(self.data, noise.tested, self.name, on_one_day=on_one_day)
+            self.data, tested = as_survey(
+                self.data, labelled_like(noise.tested, data), self.name, on_one_day=on_one_day
+            )
             self.noise = with_parameters(noise, {"tested": tested})
         self.ascertainment = ascertainment
         self.weekday = (WeekdayEffect() if weekday else None) if isinstance(weekday, bool | np.bool_) else weekday

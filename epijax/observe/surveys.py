@@ -11,6 +11,19 @@ from epijax.core.errors import InputError
 from epijax.data.intervals import Intervals, as_intervals
 
 
+def labelled_like(tested: Any, data: Any) -> Any:
+    """Plain numbers tested, given the data's index, so that they stay with their rows when those are sorted."""
+    is_plain = isinstance(getattr(tested, "index", None), pd.RangeIndex) or not hasattr(tested, "to_numpy")
+    if not (is_plain and isinstance(data, pd.Series | pd.DataFrame) and np.shape(tested)[:1] == data.shape[:1]):
+        return tested
+    if isinstance(tested, pd.DataFrame):
+        return tested.set_axis(data.index)
+    values = np.asarray(tested)
+    if values.ndim == 1:
+        return pd.Series(values, data.index)
+    return pd.DataFrame(values, data.index, data.columns) if values.shape == data.shape else tested
+
+
 def as_survey(positives: Intervals, tested: Any, name: str, *, on_one_day: bool) -> tuple[Intervals, np.ndarray]:
     """The positives, missing where nobody was tested, and a number tested above 0 for each of them."""
     numbers = _aligned(positives, tested, name)

@@ -169,6 +169,7 @@ DATED = pd.Series([1.0, 2.0, 3.0], pd.date_range("2020-03-01", periods=3))
         (lambda: ej.ChangePoints([1, 2], at=[1, 2]).check("beta"), "one more value than times"),
         (lambda: ej.ChangePoints([1, 2], at=[1], over=0).check("beta"), "over must be above 0"),
         (lambda: ej.Regression(1, [1, np.nan]), "not at t = 2"),
+        (lambda: ej.Regression(-1, MOBILITY), "baseline must be above 0"),
         (lambda: ej.Regression(1, MOBILITY, effects=[1.0]), "each of its 2"),
         (lambda: ej.Regression(1, DATED), "takes origin="),
         (lambda: ej.Regression(1, DATED, origin="2020-02-01"), "must begin by t = 0"),

@@ -108,6 +108,10 @@ def test_a_survey_expects_its_share_of_the_number_tested():
     np.testing.assert_allclose(log_likelihood, [*stats.binom([200, 50], chance).logpmf([4, 7]), 0], atol=1e-8)
 
 
+def test_plain_numbers_tested_stay_with_their_rows_when_the_newest_is_first():
+    np.testing.assert_allclose(expected("R", on_days([2, 1]), ej.Prevalence, noise=ej.Binomial([300, 100])), [1, 6])
+
+
 def test_a_survey_by_age_divides_by_each_column_s_own_people():
     tested = by_age("young", "old") * [100, 300]
     found = expected("R", by_age("old", "young"), ej.Prevalence, AGES, noise=ej.Binomial(tested))
