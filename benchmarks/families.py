@@ -1,5 +1,7 @@
 """How the cost of the model families grows with the horizon and with the grid, for a run and for its gradient."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +30,7 @@ def costs(model: ej.Model, days: int) -> list[float]:
     """Milliseconds and megabytes of working memory, for a run and for its gradient."""
     model = prepare(model, "benchmark")
 
-    def infections(beta):
+    def infections(beta: Any) -> Any:
         changed = ej.with_parameters(model, {"beta": beta})
         return integrate(changed, np.arange(days + 1.0), Method(2), keep=["infection"]).flow("infection").sum()
 
@@ -52,7 +54,7 @@ def large_gradient() -> dict[str, float]:
     """`ej.simulate` under `jax.grad`, with its control of the steps and its check of the grid."""
     model = square(32 if QUICK else 128)
 
-    def infections(beta):
+    def infections(beta: Any) -> Any:
         run = ej.simulate(ej.with_parameters(model, {"beta": beta}), 100)
         return run.flow("infection").sum(), run.status
 

@@ -174,7 +174,7 @@ def _steady_with_delayed_flows(model: DelayModel) -> np.ndarray:
     mass = np.repeat([past.transform(0.0) for past in pasts], groups)
     mean = np.maximum(np.repeat([np.dot(*past.atoms()) for past in pasts], groups) / mass, 1e-6)
     before = [_before(model, past, start) for past in pasts]
-    seeds = [0.0 if past.cohort is None else start[past.cohort] for past in pasts]
+    seeds = [0.0 if past.cohort is None else past.seed(start) for past in pasts]
     waiting, seeded = (
         np.concatenate([np.broadcast_to(x, model.shape).ravel() for x in own]) for own in (before, seeds)
     )

@@ -1,11 +1,21 @@
 """Models with memory: delayed behaviour (Kuniya 2021, section 4.2) and the renewal equation."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.core.checks import prepare
 from epijax.core.families.delay import DelayModel, Past
-from epijax.core.families.kernels import GammaKernel
+from epijax.core.families.kernels import GammaKernel, as_kernel
+from epijax.core.families.profiles import gauss, refuse_negative
 from epijax.core.flows import Flow, Infection, State
-from epijax.core.model import Parameter
+from epijax.core.model import Model, Parameter
+from epijax.core.schedules import value_at
+from epijax.models.basic import SIR
 from epijax.models.template import Textbook
 
 
@@ -36,12 +46,22 @@ class DelayedBehaviourSIR(DelayModel, Textbook):
         }
 
 
+class _PastInfections(Past):
+    """Infections, of which only `first_cases` happened at t = 0: the rest of I belongs to the history."""
+
+    first_cases: Any = eqx.field(kw_only=True)
+
+    def seed(self, start: Mapping[str, Any]) -> Any:
+        return self.first_cases
+
+
 class Renewal(DelayModel, Textbook):
     """The renewal equation: infections are beta(t) S / N times past infections, weighted by the `generation` interval.
 
     `generation` is a kernel, so beta is the number of people whom a case infects, and is R0 if nobody dies. I holds
-    those whose turn to infect is still to come; the cases in `initial` were infected at t = 0. With `mu=` there are
-    births and deaths, and with `mass_action=True` it is Kermack and McKendrick's form, with A(s) = beta g(s).
+    those whose turn to infect is still to come; the cases in `initial` were infected at t = 0, and any
+    in `history={"infection": ...}` before. With `mu=` there are births and deaths, and with `mass_action=True`
+    it is Kermack and McKendrick's form, with A(s) = beta g(s).
     """
 
     beta: Parameter
@@ -51,7 +71,28 @@ class Renewal(DelayModel, Textbook):
     infected = ("I",)
 
     def past(self) -> dict[str, Past]:
-        return {"infecting": Past("infection", self.generation, decay=self.mu, cohort="I")}
+        first = Model.start(self)["I"]
+        return {
+            "infecting": _PastInfections("infection", self.generation, decay=self.mu, cohort="I", first_cases=first)
+        }
+
+    def start(self) -> dict[str, Any]:
+        start = Model.start(self)
+        if "infection" not in self.history:
+            return start
+        lags, masses = as_kernel(self.generation).atoms()
+        nodes, weights = gauss(24)
+        ago, history = jnp.outer(lags, nodes).ravel(), self.history["infection"]
+        alive = jnp.exp(-value_at(0.0 if self.mu is None else self.mu, 0.0) * ago)
+        cases = jax.vmap(lambda t: jnp.asarray(value_at(history, t), float))(-ago)
+        waiting = jnp.tensordot(jnp.outer(masses * lags, weights).ravel() * alive, cases, axes=1)
+        return start | {"S": start["S"] - waiting, "I": start["I"] + waiting}
+
+    def check(self) -> None:
+        super().check()
+        if not any(np.isnan(size).any() for size in jax.tree.leaves((self.population, self.initial))):
+            prepare(SIR(0.0, 0.0, population=self.population, initial=self.initial), "Renewal")
+        refuse_negative("S, less the cases in history,", self.start()["S"])
 
     def flows(self, t: Any, y: State) -> dict[str, Flow]:
         return {

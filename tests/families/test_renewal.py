@@ -27,6 +27,12 @@ def test_the_seir_kernel_gives_seir_in_kermack_and_mckendricks_form():
     assert_matches(ej.simulate(model, 60), 50 * np.array(erlang_seir(0.8, [0.5], [0.25], TIMES)))
 
 
+def test_a_history_of_growth_starts_sir_with_its_infected():
+    history = {"infection": lambda t: 8e-4 * jnp.exp(0.55 * t)}  # I(0) = 8e-4 / (0.55 + 0.25)
+    run = ej.simulate(ej.models.Renewal(3.2, ej.GammaKernel(4.0, 4.0), history=history), 60)
+    assert_matches(run, erlang_seir(0.8, [], [0.25], TIMES))
+
+
 def test_a_singular_interval_keeps_the_growth_rate_and_the_final_size():
     run = ej.simulate(ej.models.Renewal(2.0, ej.GammaKernel(3.0, 4.0), initial={"I": 1e-12}), 200)
     growth = (2 ** (16 / 9) - 1) * 3 / 16  # the Euler-Lotka equation

@@ -15,7 +15,9 @@ FAMILIES = {
     "discrete": ej.models.DiscreteSEIR(BETA, 0.9, 0.2, **SIZES),
     "delay": ej.with_delay(SIR, 0.4),
     "renewal": ej.models.Renewal(3 * BETA, ej.GammaKernel(3.0, 1.5), **SIZES),
-    "age": ej.models.AgeOfInfectionSIR(BETA, 0.3, infectivity=ej.Ramp([1, 0.8], at=[0, 6]), oldest=8, cells=8, **SIZES),
+    "age": ej.models.AgeOfInfectionSIR(
+        BETA, 0.3, infectivity=ej.Ramp([1, 0.8], at=[0, 6]), oldest=8, cells=16, **SIZES
+    ),
     "diffusion": ej.diffuse(SIR, size=4, cells=8, diffusivity=0.2, seed=ej.Ramp([2, 1], at=[0, 4])),
 }
 
@@ -24,12 +26,13 @@ def cases(run):
     return jnp.reshape(run.flow("infection"), (DAYS, -1)).sum(axis=1)
 
 
+@pytest.mark.filterwarnings("ignore:The plan ends with Rt")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_verb_takes_every_family(family, tmp_path):
     model = FAMILIES[family]
     beta = 3 * BETA if family == "renewal" else BETA
 
-    # Five constant controls that spend the budget below, or less; the first is no control.
+    # Five constant controls, from none to one that spends the whole budget below.
     runs = ej.sweep(model, {"beta": beta * (1 - np.linspace(0, 0.2, 5))}, DAYS)
     infections = runs.flow("infection").reshape(5, DAYS, -1).sum(axis=2)
     assert runs.ok.all()
@@ -38,7 +41,7 @@ def test_every_verb_takes_every_family(family, tmp_path):
     unknown = with_parameters(model, {"beta": dist.LogNormal(np.log(0.7 * beta), 0.4)})
     seen = ej.Incidence("infection", np.round(infections[0]), noise=ej.Poisson())
     assert ej.fit(unknown, seen)["beta"] == pytest.approx(beta, rel=2e-3)
-    post = ej.sample(unknown, seen, seed=0, chains=2, draws=300)
+    post = ej.sample(unknown, seen, seed=0, chains=2, draws=600)
     assert abs(post["beta"].mean() - beta) < post["beta"].std() < 0.01 * beta
     np.testing.assert_allclose(post["r0"], ej.r0(model) * post["beta"] / beta, rtol=1e-6)
 

@@ -114,7 +114,7 @@ class DelayModel(Family):
     def check(self) -> None:
         known = [*self.compartments, *structure_of(self).flows]
         frozen = self.at(0.0)
-        pasts = frozen.past()
+        pasts, timeless = frozen.past(), self.timeless().past()
         labels = {id(node): name for name, node in named_nodes(frozen).items()}
         for name, past in pasts.items():
             if name in known:
@@ -124,7 +124,7 @@ class DelayModel(Family):
             if past.cohort is not None and (past.cohort not in self.compartments or past.source in self.compartments):
                 raise InputError(f"cohort in past {name!r} must be a compartment, and its source a flow.")
             label = labels.get(id(past.delay), f"the delay of {name!r}")
-            if _unknowns_in(self.timeless().past()[name]) > _unknowns_in(past) or np.ndim(past.decay):
+            if _unknowns_in(timeless[name]) > _unknowns_in(past) or np.ndim(past.decay):
                 raise InputError(f"{label} and its decay must be the same at all times and in every group.")
             normalise(as_kernel(past.delay)).check(label)
             refuse_negative(f"the decay of {name!r}", 0.0 if past.decay is None else past.decay)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from epijax.core.arrays import float_type
 from epijax.core.checks import positive_number, whole_number
 from epijax.core.errors import InputError
 from epijax.core.families.gridded import FEWEST_CELLS, Gridded, grid_options, local_rates
@@ -41,6 +42,7 @@ class Diffused(Gridded):
 
         def react(base: Model, sizes: Mapping[str, Any]) -> Any:
             densities = base.state({name: size / area for name, size in sizes.items()})
+            densities.total += np.finfo(float_type()).tiny ** 0.25  # S I / N is 0 in an empty cell
             return local_rates(base.flows(t, densities), densities, described)
 
         rates = self.in_each_cell(react, {name: jnp.asarray(y[name]) for name in self.compartments})

@@ -91,6 +91,7 @@ def _refine_cells(
 
 def grid_error(model: Gridded, run: Trajectory, times: np.ndarray, substeps: Any, stop: Any = None) -> Any:
     """The error that the cells cause in the totals over the grid, estimated from a run on half as many."""
+    substeps = substeps if isinstance(model, Diffused) else 2 * substeps  # wider classes cut time less often
     coarse = solve_cells(model.coarser(), times, substeps, [*run.states, *run.flows], stop, differentiable=False)
     fine, coarse = (
         Trajectory(None, jax.tree.map(model.pooled, dict(own.states or own.flows)), {}) for own in (run, coarse)
