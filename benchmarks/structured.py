@@ -166,7 +166,7 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    scaling()  # first: on Linux a child process inherits its parent's peak memory
+    scaling()
     if not QUICK:
         against_the_peer(moving=False)
     against_the_peer(moving=True)

@@ -23,10 +23,11 @@ from epijax.core.model import Model
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Status, Trajectory
 from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, judged, tolerance
+from epijax.solve.coarsest import solve_coarsely
 from epijax.solve.devices import compiled
 from epijax.solve.families.dispatch import attempt_family
 from epijax.solve.fixed import solve_fixed, solve_refined, split_keep
-from epijax.solve.grid import Times, breaks_of
+from epijax.solve.grid import Times
 from epijax.solve.signs import could_go_negative
 from epijax.solve.simulate import solve_to_tolerance
 
@@ -125,23 +126,11 @@ def first_pass(batch: Batch, rows: Any, count: Any) -> Solved:
 def _on_coarsest_grid(model: Model, times: Times, keep: tuple[str, ...] | None) -> Trajectory:
     if isinstance(model, Family):
         return attempt_family(model, times, keep)
-    on_grid = functools.partial(solve_fixed, model, keep=keep, batched=True)
     if structure_of(model).rough:  # two runs that agree prove nothing here: leave it to refinement
-        outline = eqx.filter_eval_shape(lambda: on_grid(times.values, 1))
+        outline = eqx.filter_eval_shape(lambda: solve_fixed(model, times.values, 1, keep=keep))
         shaped = eqx.filter(outline, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
         return judged(jax.tree.map(lambda spec: jnp.zeros(spec.shape, spec.dtype), shaped), np.inf)
-    if times.substeps() > 1 or len(breaks_of(model)) or len(times.values) < 8:
-        half = -(-times.substeps() // 2)
-        run = on_grid(times.values, 2 * half)
-        return judged(run, discrepancy(run, on_grid(times.values, half)) / SMOOTH_GAIN)
-    run = on_grid(times.values, 1)
-    return judged(run, discrepancy(_every_other(run), on_grid(times.values[::2], 1)) / SMOOTH_GAIN)
-
-
-def _every_other(run: Trajectory) -> Trajectory:
-    states = {name: values[::2] for name, values in run.states.items()}
-    flows = {name: values[:-1:2] + values[1::2] for name, values in run.flows.items()}
-    return dataclasses.replace(run, states=states, flows=flows)
+    return solve_coarsely(model, times, keep)
 
 
 def finer_pass(batch: Batch, rows: Any, refinement: Any) -> Solved:

@@ -189,3 +189,10 @@ def test_growth_without_bound_is_an_error():
 
     with pytest.raises(ej.SolveError, match="not finite"):
         ej.simulate(Explosive(), until=2, solver=diffrax.Tsit5())
+
+
+def test_a_large_model_holds_the_tolerance_on_the_coarsest_grid_and_off_it():
+    for sigma in (1 / 3, 5.0):
+        model = ej.models.SEIR(0.5, sigma, 0.2, population=np.full(128, 1e6), initial={"I": np.full(128, 10.0)})
+        exact = oracles.seir(0.5, sigma, 0.2)["E"]
+        np.testing.assert_allclose(ej.simulate(model, until=180)["E"][:, 77], exact, rtol=0, atol=1e-5 * exact.max())
