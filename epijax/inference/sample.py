@@ -20,7 +20,7 @@ from epijax.inference.fit import STARTS, accurate_mode, mode_warnings
 from epijax.inference.nuts import nuts_kernel
 from epijax.inference.posterior import Posterior
 from epijax.inference.problem import Study
-from epijax.inference.scrutiny import confounded_parameters, poorly_described_series
+from epijax.inference.scrutiny import confounded_parameters, meaningless_r0, poorly_described_series
 from epijax.inference.verification import finer_method, solver_error
 from epijax.observe.observations import Observation
 from epijax.solve.accuracy import tolerance
@@ -110,6 +110,8 @@ def sample_study(study: Study, settings: Settings, *, progress: bool = False) ->
         concerns += mode_warnings(density, mode._replace(converged=mode.converged or is_nuts))
         concerns += confounded_parameters(density.target, points, mode.reach)
         concerns += poorly_described_series(density, drawn.frame, _to_check(drawn.positions))
+    if "r0" in values:
+        concerns += meaningless_r0(values["r0"])
     if error > tolerance():
         concerns += ("The model cannot be solved at some of the draws, so the intervals may be wrong.",)
     diagnostics = dataclasses.replace(drawn.diagnostics, solver_error=error, warnings=concerns)

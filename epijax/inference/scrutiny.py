@@ -72,3 +72,12 @@ def poorly_described_series(density: Density, frame: Frame, positions: np.ndarra
                 "band, so the intervals are too narrow. Let a rate vary in time, or allow more noise."
             )
     return tuple(concerns)
+
+
+def meaningless_r0(draws: np.ndarray) -> tuple[str, ...]:
+    """Warn where R0 does not exist, or is zero because the disease-free state has nobody left to infect."""
+    if missing := int(np.isnan(draws).sum()):
+        return (f"R0 does not exist at {missing} of {draws.size} draws. ej.r0 on a model with such values says why.",)
+    if draws.max() < 1e-6:
+        return ("R0 is 0, as when vaccination would in the end leave nobody susceptible. Use Rt instead.",)
+    return ()

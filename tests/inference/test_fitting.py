@@ -14,7 +14,7 @@ from epijax.data.examples import BOYS_IN_BED
 from epijax.inference.density import Density
 from epijax.inference.diagnostics import convergence
 from epijax.inference.problem import Study
-from epijax.inference.scrutiny import pareto_k
+from epijax.inference.scrutiny import meaningless_r0, pareto_k
 
 
 def in_bed(beta, gamma):
@@ -214,3 +214,8 @@ def test_rhat_and_ess_agree_with_arviz():
 def test_pareto_k_recovers_a_known_tail(shape):
     ratios = stats.genpareto.rvs(shape, size=400_000, random_state=0)
     assert pareto_k(np.log(ratios)) == pytest.approx(shape, abs=3 * (1 + shape) / np.sqrt(1897))
+
+
+def test_an_r0_that_is_zero_or_missing_is_explained():
+    assert not meaningless_r0(np.array([[0.5, 2.0]]))
+    assert "Use Rt" in meaningless_r0(np.zeros((1, 2)))[0] and "1 of 2" in meaningless_r0(np.array([[np.nan, 2]]))[0]
