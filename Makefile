@@ -3,13 +3,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test lint examples
 
 demo: $(VENV)/.installed
 	$(BIN)/epijax demo --out epijax-demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not examples"
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
@@ -17,8 +17,8 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-notebooks: $(VENV)/.installed-notebooks
-	$(BIN)/jupyter execute --timeout 600 notebooks/*.ipynb
+examples: $(VENV)/.installed-test $(VENV)/.installed-notebooks
+	$(BIN)/pytest -n auto --maxprocesses 4 -m examples
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
