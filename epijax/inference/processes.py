@@ -48,9 +48,9 @@ class Process(Unknown):
     def _check_below(self, name: str, value: Any) -> None:
         bound = positive_number(f"{type(self).__name__}'s below", self.below)
         if is_distribution(value):
-            fits = np.all(np.asarray(getattr(value.support, "upper_bound", np.inf)) <= bound)
+            fits = bool(np.all(np.asarray(getattr(value.support, "upper_bound", np.inf)) <= bound))
         else:
-            fits = is_unknown(value) or is_traced(value) or np.all(np.asarray(value) < bound)
+            fits = is_unknown(value) or is_traced(value) or bool(np.all(np.asarray(value) < bound))
         if not fits:
             raise InputError(
                 f"{type(self).__name__}'s {name} must be less than below={bound:g}, or a prior that is, such as "
@@ -167,17 +167,16 @@ class _BSpline(Schedule):
     every: float = eqx.field(static=True)
 
     def __call__(self, t: Any) -> Any:
-        times = as_floats(t)
-        return self.tabulate(times.reshape(-1)).reshape(times.shape + self.coefficients.shape[1:])
-
-    def tabulate(self, times: Any) -> Any:
-        xp, pieces = namespace(times), len(self.coefficients) - 3
-        knots = xp.clip(times / self.every, 0, pieces)
+        xp, pieces = namespace(t), len(self.coefficients) - 3
+        knots = xp.clip(as_floats(t) / self.every, 0, pieces)
         piece = xp.minimum(knots.astype(int), pieces - 1)
-        coefficients = namespace(self, times).asarray(self.coefficients)
-        u = along_first_axis(knots - piece, coefficients)
+        coefficients = namespace(self, t).asarray(self.coefficients)
+        u = along_first_axis(knots - piece, coefficients[piece])
         weights = ((1 - u) ** 3, 4 + u**2 * (3 * u - 6), 4 - (1 - u) ** 2 * (3 * u + 3), u**3)
         return _bounded(sum(weight / 6 * coefficients[piece + k] for k, weight in enumerate(weights)), self.below)
+
+    def tabulate(self, times: Any) -> Any:
+        return self(times)
 
 
 class RandomSpline(Process):

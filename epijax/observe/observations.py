@@ -3,7 +3,7 @@
 import abc
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -259,6 +259,9 @@ class Incidence(Observation):
         name: the prefix of this observation's parameters in a result; by default `source`.
     """
 
+    if TYPE_CHECKING:  # a checker would otherwise make up an __init__ from the fields
+        __init__ = Observation.__init__
+
     def _check_data(self) -> None:
         super()._check_data()
         if self.data.skipped:
@@ -288,6 +291,9 @@ class Prevalence(Observation):
     It takes the arguments of `Incidence`, with a compartment's name as `source`, and no `truncation`.
     With `Binomial` noise it is a survey, and each row covers only its own day.
     """
+
+    if TYPE_CHECKING:  # a checker would otherwise make up an __init__ from the fields
+        __init__ = Observation.__init__
 
     def _shape_in(self, model: Model) -> tuple[int, ...]:
         resolve(self.source, model.compartments, "compartment", "Prevalence")

@@ -79,7 +79,7 @@ class Timeline(NamedTuple):
         """The model time at which each row ends."""
         return series.ends + (start if series.clock == "model" else -self.zero)
 
-    def index(self, times: Any) -> pd.Index:
+    def index(self, times: Any) -> pd.Index:  # type: ignore[override]
         """Model times as the user counts them: dates, or numbers."""
         if self.clock == "date":
             return pd.DatetimeIndex(to_date(self.zero + np.asarray(times)), name="date")

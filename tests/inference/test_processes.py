@@ -79,6 +79,13 @@ def test_the_spline_matches_scipy():
     np.testing.assert_allclose(np.log(found), curve(times) - curve(0), atol=1e-12)
 
 
+def test_a_spline_by_group_gives_the_same_at_one_time_as_in_a_table():
+    draw = {"beta.steps": np.random.default_rng(0).normal(size=(4, 2))}
+    spline = jax.device_get(eqx.filter_jit(realise)(holding(ej.RandomSpline([1, 2], scale=1)), draw, 14)["beta"])
+    table = spline.tabulate(np.array([0.0, 9.5]))
+    np.testing.assert_allclose([[1, 2], spline(9.5), jax.jit(lambda one, t: one(t))(spline, 9.5)], table[[0, 1, 1]])
+
+
 def test_the_gaussian_process_is_a_stationary_autoregression_near_a_matern():
     tree, times = holding(ej.GaussianProcess(1, scale=0.5, length=20, every=2)), 2.0 * np.arange(31)
     draws = draw_priors(tree, 60, 20_000, 0)
