@@ -5,8 +5,6 @@ import time
 import warnings
 from typing import Any
 
-import numpy as np
-
 from benchmarks import control_problems as problems
 from benchmarks.harness import QUICK, best_seconds, in_cold_process, print_table, public_data
 
@@ -47,7 +45,7 @@ def vaccine_by_epijax() -> dict[str, Any]:
 
 
 def vaccine_by_ipopt(formulation: str, target: float) -> dict[str, Any]:
-    """Building and solving, stopped at the first feasible iterate within 0.1% of `target`, or after 40 seconds."""
+    """Building and solving, stopped at the first feasible iterate within 0.1% of `target`, or after 30 seconds."""
     from benchmarks.control_casadi import vaccine_solver
 
     ages = problems.italy_ages(public_data())
@@ -76,13 +74,16 @@ def main() -> None:
 
     ours = in_cold_process("benchmarks.control", "vaccine_by_epijax")
     results = {"epijax": ours} | {
-        f"IPOPT, {formulation.replace(' ', ' shooting, ')} Hessian": in_cold_process(
+        f"IPOPT, {formulation.replace(' ', ' shooting, ')} Hessian, stopped within 0.1%": in_cold_process(
             "benchmarks.control", "vaccine_by_ipopt", formulation, ours["deaths"]
         )
         for formulation in FORMULATIONS
     }
+    results["IPOPT, the first of these, left to converge"] = in_cold_process(
+        "benchmarks.control", "vaccine_by_ipopt", FORMULATIONS[0], 0.0
+    )
     print_table(
-        f"Vaccine allocation from cold, {16 * WEEKS} controls; imports are not counted",
+        f"Vaccine allocation from cold, {16 * WEEKS} controls; imports are not counted, and IPOPT has 30 seconds",
         ["solver", "seconds", "times epijax's", "deaths per 10,000", "reached the optimum"],
         [
             [name, own["seconds"], own["seconds"] / ours["seconds"], f"{own['deaths']:.4f}", bool(own["solved"])]
@@ -94,7 +95,7 @@ def main() -> None:
     print_table(
         "A cap at 90% on the Italy posterior, from cold",
         ["seconds", "peak MB, with the fit", "fresh draws under the cap", "converged"],
-        [[italy["seconds"], np.round(italy["peak_megabytes"]), f"{italy['kept']:.1%}", bool(italy["solved"])]],
+        [[italy["seconds"], float(italy["peak_megabytes"]), f"{italy['kept']:.1%}", bool(italy["solved"])]],
     )
 
 

@@ -86,8 +86,15 @@ class _StopAt(ca.Callback):
 
 
 def _until_good_enough(nlp: dict[str, Any], options: dict[str, Any], stop: _StopAt, **fixed: Any) -> Solve:
-    solve = _solver(nlp, options | {"iteration_callback": stop, "ipopt.max_wall_time": 40.0}, **fixed)
-    return lambda: solve() | {"solved": stop.reached}
+    solve = _solver(
+        nlp, options | {"iteration_callback": stop, "ipopt.tol": 1e-4, "ipopt.max_wall_time": 30.0}, **fixed
+    )
+
+    def until_stopped() -> dict[str, Any]:
+        answer = solve()
+        return answer | {"solved": answer["solved"] or stop.reached}
+
+    return until_stopped
 
 
 def vaccine_solver(

@@ -16,28 +16,30 @@ def small_sir(population: float = 1.0) -> Any:
     return ej.models.SIR(beta=0.5, gamma=0.25, population=population, initial={"I": 0.01 * population})
 
 
+def infections(run: Any) -> Any:
+    """The new infections of a run."""
+    return run.flow("infection").sum()
+
+
+def restriction(run: Any) -> Any:
+    """The sum of the daily cuts in beta."""
+    return run.control("beta").sum()
+
+
+def _daily_cuts(population: float, minimize: Any, limit: Any, **options: Any) -> Any:
+    controls = {"beta": ej.Reduce(max=0.5, every=1)}
+    return ej.optimize(small_sir(population), 100, controls=controls, minimize=minimize, subject_to=[limit], **options)
+
+
 def budget_plan(budget: float = 10.0, population: float = 1.0, **options: Any) -> Any:
     """The fewest infections for a budget of restriction (Frost and Montes, epirecipes)."""
-    return ej.optimize(
-        small_sir(population),
-        until=100,
-        controls={"beta": ej.Reduce(max=0.5, every=1)},
-        minimize=lambda run: run.flow("infection").sum(),
-        subject_to=[ej.AtMost(lambda run: run.control("beta").sum(), budget, name="budget")],
-        **options,
-    )
+    return _daily_cuts(population, infections, ej.AtMost(restriction, budget, name="budget"), **options)
 
 
 def cap_plan(cap: float = 0.1, population: float = 1.0, **options: Any) -> Any:
     """The least restriction that keeps prevalence under a cap at each day's end."""
-    return ej.optimize(
-        small_sir(population),
-        until=100,
-        controls={"beta": ej.Reduce(max=0.5, every=1)},
-        minimize=lambda run: run.control("beta").sum(),
-        subject_to=[ej.AtMost(lambda run: run["I"], cap * population, name="cap")],
-        **options,
-    )
+    capacity = ej.AtMost(lambda run: run["I"], cap * population, name="cap")
+    return _daily_cuts(population, restriction, capacity, **options)
 
 
 class Ages(NamedTuple):

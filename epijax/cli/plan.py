@@ -46,7 +46,7 @@ def plan(
     from epijax.core.checks import positive_number
 
     peak, restriction = ej.Peak(*(compartment or ["I"])), ej.Cost({parameter: 1 / 7})
-    harms = {Harm.infections: ej.TotalInfections(), Harm.eventual: ej.EventualSize(), Harm.peak: peak}
+    harms: dict[Harm, Any] = {Harm.infections: ej.TotalInfections(), Harm.eventual: ej.EventualSize(), Harm.peak: peak}
     limits = [] if budget is None else [ej.AtMost(restriction, budget, name="budget")]
     if cap is not None:
         chance = fraction("--probability", probability)

@@ -125,5 +125,6 @@ class Auditor:
                 "The model could not be solved under this policy: its solution is not finite, or the solver stalled. "
                 "Look for a division by an empty compartment, or a rate that grows without bound."
             )
-        measured = self._measure(dataclasses.replace(run, status=None))
-        return jax.tree.map(np.asarray, Findings(run if draw is None else _plain(run), *measured, rt))
+        results, as_searched, extremes = self._measure(dataclasses.replace(run, status=None))
+        kept = run if draw is None else _plain(run)
+        return jax.tree.map(np.asarray, Findings(kept, results, as_searched, extremes, rt))

@@ -97,11 +97,9 @@ def compare(
     source = Source.of(model, Times.checked(until, every), seed, "compare")
     measures = _measures(source, fatality, outcomes)
     taken = source.take(int(min(whole_number("draws", draws), source.available)))
+    named: dict[str, Any] = {BASELINE: {}, **scenarios}
     # Each starts compiling as it is built, so all are built before any is run.
-    prepared = {
-        name: _Scenario(name, given, source, measures, taken)
-        for name, given in ({BASELINE: {}} | dict(scenarios)).items()
-    }
+    prepared = {name: _Scenario(name, given, source, measures, taken) for name, given in named.items()}
     for doubt in source.doubts:
         warnings.warn(doubt, EpijaxWarning, stacklevel=2)
     runs, results = {}, {}

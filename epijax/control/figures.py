@@ -16,7 +16,7 @@ from epijax.control.vaccination import Doses, Vaccinate
 from epijax.core.plotting import COLOURS, draw_band, label_counts, label_dates, new_axes
 from epijax.core.transforms.parts import parts_of
 
-_MEANINGS = {
+_MEANINGS: dict[type, str] = {
     Reduce: "cut by",
     Block: "cut by",
     Raise: "raised by",
@@ -75,7 +75,7 @@ def plot_plan(plan: Any, names: Sequence[str]) -> Figure:
     ]
     example = problem.source.example
     sums = [(name,) for name in names or (() if peaks else example.infected or example.compartments)] or peaks
-    # The band ends at the probability asked for, so that a cap that binds is seen to touch it.
+    # The band ends at the probability asked for, so that it lies under a cap that is kept.
     upper = max([cap.probability for cap in caps if cap.probability and cap.probability > 0.5], default=0.975)
     for colour, parts in zip(itertools.cycle(COLOURS), dict.fromkeys(sums)):
         label = " + ".join(parts) + (f" (median, {1 - upper:.1%} to {upper:.1%})" if np.ndim(plan.run.status) else "")

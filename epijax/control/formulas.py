@@ -30,7 +30,8 @@ def is_value(leaf: Any) -> bool:
 
 
 def _is_number(atom: Any) -> bool:
-    return isinstance(atom, jax_core.Literal) and not atom.aval.shape and jnp.issubdtype(atom.aval.dtype, np.floating)
+    aval = atom.aval
+    return isinstance(atom, jax_core.Literal) and not aval.shape and jnp.issubdtype(aval.dtype, np.floating)
 
 
 def _is_extremum(equation: Any) -> bool:
@@ -51,13 +52,13 @@ def _atoms(jaxpr: Any) -> Iterator[Any]:
 def _key(node: Any, *, with_numbers: bool = True) -> Hashable:
     """Something that is equal for two jaxprs, or two of their parameters, only if they compute the same."""
     if isinstance(node, jax_core.Jaxpr | jax_core.ClosedJaxpr):
-        jaxpr = node if hasattr(node, "constvars") else node.jaxpr
+        jaxpr: Any = node if isinstance(node, jax_core.Jaxpr) else node.jaxpr
         defined = [*jaxpr.constvars, *jaxpr.invars, *(var for equation in jaxpr.eqns for var in equation.outvars)]
         place = {id(var): index for index, var in enumerate(defined)}
         wiring = tuple(
             place[id(atom)]
             if not isinstance(atom, jax_core.Literal)
-            else (atom.aval.dtype, _key(np.asarray(atom.val)) if with_numbers or not _is_number(atom) else None)
+            else (atom.aval, _key(np.asarray(atom.val)) if with_numbers or not _is_number(atom) else None)
             for atom in _atoms(jaxpr)
         )
         steps = tuple((equation.primitive, len(equation.invars), _key(equation.params)) for equation in jaxpr.eqns)

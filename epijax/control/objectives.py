@@ -18,8 +18,6 @@ from epijax.core.flows import add_up
 from epijax.core.structure import structure_of
 from epijax.core.transforms.parts import parts_of, resolve
 
-_measure = dataclasses.dataclass(frozen=True, eq=False)
-
 
 def _require_controlled(run: Any, measure: Any) -> None:
     if not isinstance(run, ControlledRun):
@@ -48,7 +46,7 @@ def _infections(run: ControlledRun, measure: Any) -> list[Any]:
     return [run.flow(name).sum(axis=0) for name in names]
 
 
-@_measure
+@dataclasses.dataclass(frozen=True, eq=False)
 class TotalInfections:
     """The people infected during the run. To count those infected after it too, use `EventualSize`."""
 
@@ -56,7 +54,7 @@ class TotalInfections:
         return add_up(infected.sum() for infected in _infections(run, self))
 
 
-@_measure
+@dataclasses.dataclass(frozen=True, eq=False)
 class TotalDeaths:
     """The deaths of a run: those who enter the model's `dead` compartments.
 
@@ -127,7 +125,7 @@ class Peak:
         return path.max()
 
 
-@_measure
+@dataclasses.dataclass(frozen=True, eq=False)
 class EventualSize:
     """The people infected during the run, and all who will be after it, once the controls are lifted.
 

@@ -158,6 +158,7 @@ class Plan:
         """Solve again with newer knowledge, taking this plan as followed so far.
 
         The new plan keeps this one's clock and its past levels, so budgets count what has been spent.
+        The objective and the constraints' functions are called afresh, with whatever they close over now.
 
         Args:
             model: a posterior fitted to later data, which then reflects the levels so far: they are not applied

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from epijax.control.audit import fine_detail
 from epijax.control.constraints import Constraint
 from epijax.control.controls import Control
 from epijax.control.course import Course
@@ -125,6 +126,11 @@ class Problem:
     def count(self) -> int:
         """The number of runs in one evaluation."""
         return count_of(self.draws.training)
+
+    @functools.cached_property
+    def audited(self) -> "Problem":
+        """The problem in the audit's detail. It is kept, as the users' functions may later close over other values."""
+        return self.with_course(detail=fine_detail(self.course))
 
     def with_course(self, **changes: Any) -> "Problem":
         """The same problem, solved by another `method` or in another `detail`."""

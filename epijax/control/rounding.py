@@ -103,7 +103,12 @@ def _roundings(plan: Plan, choices: list[np.ndarray]) -> Iterator[np.ndarray]:
                 options, wanted = choices[at], plan.values[at] + owed
                 picks[at] = np.searchsorted(options[:-1] + threshold * np.diff(options), wanted)
                 owed = (wanted - options[picks[at]]) * carries
-        yield picks
+        yield picks.copy()
+    # Rounding up can delay a wave until it breaks a cap. Levels that never fall are a safe place to work down from.
+    for column in series:
+        highest = np.maximum.accumulate(plan.values[column]) - 1e-6
+        picks[column] = [np.searchsorted(choices[at][:-1], level) for at, level in zip(column, highest, strict=True)]
+    yield picks
 
 
 def _moves(exact: np.ndarray, rounded: np.ndarray, choices: list[np.ndarray]) -> Iterator[dict[int, int]]:

@@ -119,7 +119,9 @@ class Search:
         wanted, allowed = (_ROUGH, _ROUGH) if rough else _goals()
         stalls = idle = 0
         wait, pause = int(not point.rounds), 1  # rounds until quadratic steps are tried, and after they next fail
-        budget = min(self.most_evaluations, (400 if self.problem.count == 1 else 40) if rough else np.inf)
+        budget = min(
+            self.most_evaluations, (400 if self.problem.count == 1 else 40) if rough else self.most_evaluations
+        )
         for _ in range(_MOST_ROUNDS * (not point.stuck)):
             last, (evaluate, spent) = point, self._evaluator(point)
             if wait <= 0 and len(point.position) <= _MOST_DENSE:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from epijax.control.audit import Auditor, Findings, fine_detail
+from epijax.control.audit import Auditor, Findings
 from epijax.control.chance import assured_rank, calibration_values
 from epijax.control.lagrangian import Point
 from epijax.control.problem import Problem, Term, tail_mean
@@ -39,7 +39,7 @@ class Verdict(NamedTuple):
 
 def auditor_of(problem: Problem) -> Auditor:
     """Start compiling a problem's tight solve."""
-    fine = problem.with_course(detail=fine_detail(problem.course))
+    fine = problem.audited
     return Auditor(fine.course, fine.formulas, problem.formulas, problem.course.detail, problem.draws.training)
 
 

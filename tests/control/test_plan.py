@@ -6,17 +6,9 @@ import pandas as pd
 import pytest
 
 import epijax as ej
-from benchmarks.control_problems import budget_plan, cap_plan, small_sir
+from benchmarks.control_problems import budget_plan, cap_plan, infections, restriction, small_sir
 
 DAILY = {"beta": ej.Reduce(max=0.5)}
-
-
-def infections(run):
-    return run.flow("infection").sum()
-
-
-def restriction(run):
-    return run.control("beta").sum()
 
 
 @pytest.mark.parametrize(("solve", "bound", "name"), [(budget_plan, 10.0, "budget"), (cap_plan, 0.1, "cap")])
@@ -129,14 +121,17 @@ def test_replanning_keeps_the_past_and_what_it_spent(on_a_budget, scipy_sir):
 
 def test_a_peak_is_capped_between_output_times_of_a_fast_epidemic(scipy_sir):
     """Rates by the week: one step to an interval is unstable, and the peak falls between outputs."""
+    scale = 1.0
     plan = ej.optimize(
         ej.models.SIR(beta=5.0, gamma=2.0, initial={"I": 0.01}),
         6,
         controls={"beta": ej.Reduce(max=0.8, every=0.5, max_change=0.2, in_force=0.0)},
         minimize=lambda run: jnp.sum(run.control("beta")),
-        subject_to=[ej.AtMost(ej.Peak("I"), 0.08)],
+        subject_to=[ej.AtMost(lambda run: scale * ej.Peak("I")(run), 0.08)],
     )
     levels = plan.control("beta")
     assert plan.feasible and plan.converged
     assert scipy_sir(np.arange(13) / 2, 5 * (1 - levels), 2.0)[1].max() == pytest.approx(0.08, rel=1e-3)
     assert np.abs(np.diff(levels, prepend=0)).max() == pytest.approx(0.2, rel=1e-3)
+    scale = 100.0  # as a loop's variable moves on, while earlier plans are kept
+    assert plan.rounded(np.arange(17) / 20).feasible
