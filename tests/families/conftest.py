@@ -3,9 +3,9 @@ import pytest
 
 
 @pytest.fixture(autouse=True)
-def _quick_compilation():
-    """These problems are tiny, so optimising their code takes far longer than running it."""
+def _quick_compilation(request):
+    """Code that runs once takes far longer to optimise than to run. Fits and plans run theirs many times."""
     before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_disable_most_optimizations", before or request.path.name != "test_verbs.py")
     yield
     jax.config.update("jax_disable_most_optimizations", before)

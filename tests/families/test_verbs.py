@@ -41,7 +41,7 @@ def test_every_verb_takes_every_family(family, tmp_path):
     unknown = with_parameters(model, {"beta": dist.LogNormal(np.log(0.7 * beta), 0.4)})
     seen = ej.Incidence("infection", np.round(infections[0]), noise=ej.Poisson())
     assert ej.fit(unknown, seen)["beta"] == pytest.approx(beta, rel=2e-3)
-    post = ej.sample(unknown, seen, seed=0, chains=2, draws=600)
+    post = ej.sample(unknown, seen, seed=0, chains=2, draws=800)
     assert abs(post["beta"].mean() - beta) < post["beta"].std() < 0.01 * beta
     np.testing.assert_allclose(post["r0"], ej.r0(model) * post["beta"] / beta, rtol=1e-6)
 
