@@ -89,11 +89,15 @@ def default_problem(cases: pd.Series, assumptions: Assumptions, model: Model | N
             )
     if not any(name.startswith("initial.") for name in named_nodes(model)):
         model = with_parameters(model, {"initial": _first_cases(data, assumptions, model)})
+    # With one count for each value of beta, the data cannot rule out no noise at all. The usual prior favours
+    # that, and it is both unrealistic and very slow to sample.
+    noise = NegativeBinomial(dist.LogNormal(np.log(0.1**2), 1.0)) if data.regular >= 7 else None
     delay = assumptions.delay_days
     seen = Incidence(
         assumptions.flow or ("onset" if type(model) is SEIR else _counted_flow(model)),
         cases,
         name="cases",
+        noise=noise,
         ascertainment=assumptions.ascertainment,
         weekday=bool(data.regular == 1 and np.isfinite(data.values).sum() >= 14),
         delay=GammaDelay(mean=delay, sd=delay / 2) if delay else None,

@@ -138,8 +138,8 @@ class Posterior:
     def rt(self, *, by_group: bool = False) -> pd.DataFrame:
         """The effective reproduction number as each day of the data ends: median and 95% interval.
 
-        `provisional` marks the last days, whose infections have barely shown in the data: those on which
-        the estimate is over 1.2 times as uncertain as is usual. New data will revise them.
+        `provisional` marks the last days, whose infections have barely shown in the data: the last seven,
+        and any just before on which the estimate is over 1.2 times as uncertain as is usual. New data will revise them.
 
         Args:
             by_group: give the infections that a case in each group causes, such as each region's own Rt.
@@ -159,7 +159,7 @@ class Posterior:
             return np.zeros(rt.shape[1:], bool)
         spread = np.log(np.maximum(rt, 1e-12)).std(axis=0)
         unusual = spread > 1.2 * np.median(spread[-8 * 7 :], axis=0)
-        unusual[-1] = True
+        unusual[-7:] = True
         return np.logical_and.accumulate(unusual[::-1])[::-1]
 
     def schedule(self, name: str) -> pd.DataFrame:
