@@ -132,7 +132,7 @@ class Search:
                     max(allowed / 2, point.unsettled / 10),
                     budget // 2,
                 )
-                wait, pause = (0, pause) if arrived else (pause, pause + 1)
+                wait, pause = (0, pause) if arrived else (pause, 2)
             else:
                 aim, arrived, wait = max(wanted / 2, min(3e-2, point.violation, point.residual / 3)), None, wait - 1
                 position = descend(evaluate, point.position, aim, np.clip(budget, 1, 40 * (1 + point.rounds)))
@@ -144,13 +144,15 @@ class Search:
                 return last
             if (point.residual <= wanted and point.violation <= allowed) or budget <= 0:
                 break
-            slow = not arrived and point.violation > max(allowed, 0.6 * last.violation)
+            # Far from stationary yet nearly feasible, the penalty is what holds the steps back.
+            stiff = not arrived and point.rounds < 20 and point.violation < min(0.1, point.residual / 10)
+            slow = not (arrived or stiff) and point.violation > max(allowed, 0.6 * last.violation)
             barely = point.violation > max(TOLERANCE, 0.97 * last.violation)
             stalls = stalls + 1 if barely and point.dials.penalty >= 1e3 else 0
-            idle = idle + 1 if not slow and point.residual > 0.9 * last.residual else 0
+            idle = idle + 1 if not (slow or stiff) and point.residual > 0.9 * last.residual else 0
             if stalls >= 3 or idle >= 5:
                 return dataclasses.replace(point, stuck=stalls >= 3)
-            point = self._tightened(point, slow, wanted)
+            point = self._retuned(point, 4.0 if slow else 0.5 if stiff else 1.0, wanted)
         return point
 
     def assess(self, point: Point, penalty: float | None = None) -> Point:
@@ -196,13 +198,12 @@ class Search:
         point = dataclasses.replace(point, duals=point.duals._replace(multipliers=multipliers))
         return self.assess(point, 1e-9), True  # with next to no penalty, the multipliers stay
 
-    def _tightened(self, point: Point, slow: bool, wanted: float) -> Point:
+    def _retuned(self, point: Point, growth: float, wanted: float) -> Point:
         dials = point.dials
         if point.reading.softness > max(wanted / 4, point.unsettled / 10):
             dials = dials._replace(sharpness=as_floats(min(3 * dials.sharpness, _MOST_SHARPNESS)))
-        if slow:
-            dials = dials._replace(penalty=as_floats(min(4 * dials.penalty, _MOST_PENALTY)))
-        return dataclasses.replace(point, dials=dials)
+        penalty = np.clip(growth * dials.penalty, _FIRST_PENALTY, _MOST_PENALTY)
+        return dataclasses.replace(point, dials=dials._replace(penalty=as_floats(penalty)))
 
     def _rescaled(self, point: Point) -> Point:
         """Follow the objective down, as an epidemic brought under control takes it down by orders of magnitude."""

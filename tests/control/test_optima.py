@@ -62,7 +62,7 @@ def test_morriss_lowest_peak(scipy_sir):
 
 def test_vaccine_allocation_by_age(public_data):
     ages = italy_ages(public_data)
-    plan = vaccine_plan(ages, starts=1)
+    plan = vaccine_plan(ages)
     weekly = plan.run.flow("vaccination").reshape(26, -1).sum(axis=1)
     assert plan.feasible and plan.converged
     assert plan.objective == pytest.approx(VACCINE_OPTIMUM, rel=1e-3)
