@@ -107,7 +107,7 @@ def diffusion_radius(model: Diffused, t: Any, values: Mapping[str, Any] | None) 
     waves = [
         (2 - 2 * np.cos(np.pi * np.arange(2 * n) / n)) / w**2 for n, w in zip(model.cells, model.widths, strict=True)
     ]
-    spectrum = sum(np.meshgrid(*waves[:-1], waves[-1][: model.cells[-1] + 1], indexing="ij"))
+    spectrum: Any = sum(np.meshgrid(*waves[:-1], waves[-1][: model.cells[-1] + 1], indexing="ij"))
     spectrum.flat[0] += model.absorbing  # an odd extension has no mean
     mean = jax.lax.stop_gradient(jnp.diagonal(transitions.mean(axis=axes)).reshape(on_grid.shape))
     damping = mean + jax.lax.stop_gradient(on_grid) * spectrum[None]
@@ -215,7 +215,7 @@ def age_radius(model: Aged, t: Any, values: Mapping[str, Any] | None) -> tuple[A
             cases = [
                 Flow(None, flow.target, flow.rate * sizes[flow.source])
                 for name, flow in model.per_head(t, sizes | carriers, total=total).items()
-                if isinstance(flow, Infection) and model.restarts(name) == at_zero
+                if flow.source and isinstance(flow, Infection) and model.restarts(name) == at_zero
             ]
             rows.append(jnp.stack(list(net_change(cases, names, model.shape).values())).reshape(len(names), -1, ages).T)
         return jnp.concatenate([rows[0], rows[1].sum(axis=0, keepdims=True)])

@@ -13,7 +13,7 @@ from epijax.models.basic import SIR, SIS
 _NEGLIGIBLE = 1e-3
 
 
-def _beyond(profile: Profile, oldest: float, last: float) -> np.ndarray:
+def _beyond(profile: Profile, oldest: Any, last: float) -> np.ndarray:
     """A profile's values past the oldest age, where the model takes it to stay at `last`."""
     return np.array([last]) if profile.kind == "cells" else np.asarray(profile.value(oldest * np.geomspace(1, 8, 25)))
 

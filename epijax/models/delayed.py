@@ -81,7 +81,7 @@ class Renewal(DelayModel, Textbook):
         if "infection" not in self.history:
             return start
         lags, masses = as_kernel(self.generation).atoms()
-        nodes, weights = gauss(24)
+        nodes, weights = map(jnp.asarray, gauss(24))
         ago, history = jnp.outer(lags, nodes).ravel(), self.history["infection"]
         alive = jnp.exp(-value_at(0.0 if self.mu is None else self.mu, 0.0) * ago)
         cases = jax.vmap(lambda t: jnp.asarray(value_at(history, t), float))(-ago)

@@ -20,7 +20,9 @@ def test_a_level_start_gives_the_ode_in_people():
     assert run["I"].shape == (31, 6, 4)
     assert gap(np.asarray(run["I"]).sum(axis=(1, 2)), exact) < 1e-5
     ax = ej.plot_map(run, "I")
-    assert np.all(ax.collections[0].get_array() == exact.argmax())
+    fine = np.linspace(0, 30, 3001)
+    peak = fine[erlang_seir(0.8, [], [0.25], fine)[1].argmax()]
+    np.testing.assert_allclose(ax.collections[0].get_array(), peak, atol=0.1)
 
 
 def test_r0_with_no_flux_edges_and_with_absorbing_ones():

@@ -62,7 +62,7 @@ class Diffused(Gridded):
 
     def laplacian(self, people: Any) -> Any:
         """The net arrivals from neighbouring cells per unit of diffusivity. They add up to 0."""
-        change = 0.0
+        change: Any = 0.0
         for axis, width in zip(range(-len(self.cells), 0), self.widths, strict=True):
             padding = [(0, 0)] * people.ndim
             padding[axis] = (1, 1)

@@ -51,4 +51,8 @@ def plot_map(run: Trajectory, name: str, *, at: float | None = None, ax: "Axes |
 
 def _peak_times(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     peak = values.argmax(axis=0)
-    return np.where((peak < len(times) - 1) & (values.max(axis=0) > 0), times[peak], np.nan)
+    rows = np.clip(peak[None] + np.array([-1, 0, 1])[:, None, None], 0, len(times) - 1)
+    before, top, after = np.take_along_axis(values, rows, axis=0)
+    bend = 2 * top - before - after  # of the parabola through the three, whose top lies between output times
+    shift = np.divide(after - before, 2 * bend, out=np.zeros_like(top), where=bend > 0)
+    return np.where((peak < len(times) - 1) & (top > 0), np.interp(peak + shift, np.arange(len(times)), times), np.nan)

@@ -149,7 +149,7 @@ def grid_options(
 ) -> dict[str, Any]:
     """The checked fields that every `Gridded` has, other than `size`."""
     require_model(model, verb)
-    if isinstance(tolerance, bool) or not isinstance(tolerance, numbers.Real) or not tolerance > 0:
+    if isinstance(tolerance, bool) or not isinstance(tolerance, numbers.Real) or not float(tolerance) > 0:
         raise InputError(f"grid_tolerance must be a number above 0, or inf; got {tolerance!r}.")
     if not isinstance(profiles or {}, Mapping):
         raise InputError(f"profiles must be a dict by parameter, such as {{'beta': function}}; got {profiles!r}.")

@@ -116,8 +116,9 @@ def solve_cells(
             y, moves = jax.tree.map(lambda own: jnp.where(due, _moved_up(own), own), y), moves + due
 
         def step(index: Any, carry: Any) -> Any:
+            y, tally = carry
             return _take_step(
-                lambda t, y: field(model.at(t), t, y, t / width - moves), *carry, began + index * length, length
+                lambda t, y: field(model.at(t), t, y, t / width - moves), y, tally, began + index * length, length
             )
 
         nothing = {name: jnp.zeros(model.shape) for name in tallied}
