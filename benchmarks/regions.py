@@ -1,4 +1,7 @@
-"""Whether the defaults converge on real series, and what pooling costs. Name parts to run only those: italy, japan, pooled."""
+"""Whether the defaults converge on real series, and what pooling costs.
+
+Name parts to run only those: italy, japan, pooled.
+"""
 
 import re
 import sys

@@ -28,7 +28,7 @@ class Fitting:
         Transmission | None,
         Option(
             "--transmission",
-            help="Whether beta wanders freely, or Rt is drawn back to 1. [default: walk for daily counts, reverting for weekly]",
+            help="Whether Rt wanders, or is drawn back to 1. [default: walk; reverting for weekly counts]",
         ),
     ] = None
     model: Annotated[

@@ -139,7 +139,8 @@ def _study(build: Callable[..., Any], known: pd.Series, date: pd.Timestamp, wind
     recent = known if window is None else known[known.index >= date - pd.Timedelta(days=window)]
     if recent.count() < 2:
         raise InputError(f"Fewer than two counts were known before {date:%Y-%m-%d}.")
-    study = Study.checked(*build(recent), "backtest")
+    model, observations = build(recent)
+    study = Study.checked(model, observations, "backtest")
     if study.timeline.origin is None or study.timeline.index([study.timeline.horizon])[0] >= date:
         raise InputError(f"build must return observations with dates, all before the reference date {date:%Y-%m-%d}.")
     return study
@@ -169,8 +170,8 @@ def _hubverse_rows(rows: pd.DataFrame, draws: np.ndarray, target: str, location:
 
 
 def _warn(result: Backtest, total: int) -> None:
-    for kind, reasons in {"failed and are left out": result.failures, "have warnings": result.warnings}.items():
-        for date, reason in list(reasons.items())[:1]:
-            first = reason if isinstance(reason, str) else reason[0]
+    doubts = {date: reasons[0] for date, reasons in result.warnings.items()}
+    for kind, reasons in {"failed and are left out": result.failures, "have warnings": doubts}.items():
+        for date, first in list(reasons.items())[:1]:
             message = f"{len(reasons)} of {total} fits {kind}. The first, for {date:%Y-%m-%d}: {first}"
             warnings.warn(message, EpijaxWarning, stacklevel=3)

@@ -90,12 +90,12 @@ class Target(eqx.Module):
 
     @property
     def blocks(self) -> list[Site]:
-        return [site for site in self.sites if site.is_block and math.prod(site.shape)]
+        return [site for site in self.sites if site.is_block and site.span.stop > site.first]
 
     def plain_frame(self) -> Frame:
         """The frame in which a position is its point."""
         sizes = [math.prod(site.shape) for site in self.blocks]
-        blocks = tuple(Block(np.eye(n), *np.zeros((3, n)), np.zeros((self.size, n))) for n in sizes)
+        blocks = tuple(Block(np.eye(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros((self.size, n))) for n in sizes)
         return jax.tree.map(as_floats, Frame(np.zeros(self.size), np.eye(self.size), blocks, np.ones(self.size), 1.0))
 
 
@@ -143,7 +143,7 @@ def to_point(target: Target, frame: Frame, position: Any) -> tuple[Any, Any]:
         return point, 0.0
     with AtPoint(target, point) as at:
         target.problem.sample_priors()
-    log_determinant, shift = 0.0, 0.0
+    log_determinant, shift = jnp.zeros(()), jnp.zeros_like(point)
     for site, block in zip(target.blocks, frame.blocks, strict=True):
         scale = at.scales[site.name]
         precision = 1 + scale**2 * block.precision

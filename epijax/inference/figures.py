@@ -13,7 +13,7 @@ from epijax.core.plotting import COLOURS, draw_band, label_counts, label_dates, 
 if TYPE_CHECKING:
     from epijax.inference.posterior import Posterior
 
-_BLUE, _ORANGE, _, _GREEN, _PURPLE, *_ = COLOURS
+_BLUE, _ORANGE, _, _GREEN, _PURPLE = COLOURS[:5]
 
 
 def plot_posterior(posterior: "Posterior", forecast: float | None = None) -> Figure:

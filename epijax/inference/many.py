@@ -48,7 +48,7 @@ def sample_each(
         raise InputError(f"problems must be a dict of (model, observations) by name; got {type(problems).__name__}.")
     posteriors = fit_many(
         list(problems),
-        lambda name: Study.checked(*problems[name], "sample_each"),
+        lambda name: Study.checked(problems[name][0], problems[name][1], "sample_each"),
         settings,
         executor=executor,
         checkpoint=checkpoint,
@@ -80,9 +80,16 @@ def fit_many(names: list[Any], study_of: Callable[[Any], Study], settings: Setti
         if isinstance(result, str):
             posteriors.failures[name] = result
         else:
-            arrays, diagnostics, method = result
+            (draws, scales, statistics), checks, method = result
             posteriors[name] = Posterior(
-                study, *arrays, Diagnostics(**diagnostics), Method(**method), settings.method, settings.seed
+                study,
+                draws,
+                scales,
+                statistics,
+                Diagnostics(**checks),
+                Method(**method),
+                settings.method,
+                settings.seed,
             )
     return posteriors
 

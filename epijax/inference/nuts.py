@@ -71,7 +71,8 @@ def _advance(
     return jax.lax.scan(transition, chain, randomness)
 
 
-def _fresh_chain(position: np.ndarray, potential: Any, gradient: np.ndarray, log_step: Any) -> _Chain:
+def _fresh_chain(position: Any, potential_and_gradient: tuple[Any, Any], log_step: Any) -> _Chain:
+    potential, gradient = potential_and_gradient
     level, zero = as_floats(log_step), as_floats(0.0)
     adaptation = (level, level, zero, zero, level)
     return _Chain(as_floats(position), as_floats(potential), as_floats(gradient), adaptation)
@@ -85,7 +86,7 @@ def _randomness(rng: np.random.Generator, size: int) -> tuple[np.ndarray, ...]:
 
 def nuts_kernel(density: Density) -> Kernel:
     """Start compiling a block of transitions."""
-    chain = _fresh_chain(density.origin, 0.0, density.origin, 0.0)
+    chain = _fresh_chain(density.origin, (0.0, density.origin), 0.0)
     randomness = _randomness(np.random.default_rng(0), density.target.size)
     return Kernel(
         _advance, density.target, density.plain, density.study.stop, chain, randomness, as_floats(0), np.True_
@@ -113,7 +114,7 @@ class Sampler:
 
     def _restart(self, positions: Any, log_step: float) -> None:
         objective = self._density.objective(self.frame)
-        self._chains = [_fresh_chain(position, *objective(position), log_step) for position in positions]
+        self._chains = [_fresh_chain(position, objective(position), log_step) for position in positions]
 
     def run(self, count: int, *, adapt_to: float | None = None) -> Transitions:
         """`count` transitions of each chain; with `adapt_to`, tuning the step to that acceptance rate."""
@@ -134,7 +135,9 @@ class Sampler:
         transitions = jax.tree.map(lambda *parts: np.stack(parts), *chains)
         if adapt_to is not None:  # one chain's tuning is noisy, so all take the median
             step = as_floats(np.median([np.asarray(chain.adaptation[1]) for chain in self._chains]))
-            self._chains = [_fresh_chain(*map(np.asarray, chain[:3]), step) for chain in self._chains]
+            self._chains = [
+                _fresh_chain(chain.position, (chain.potential, chain.gradient), step) for chain in self._chains
+            ]
         self.leapfrogs += int(transitions.leapfrogs.sum())
         return transitions
 

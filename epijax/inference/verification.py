@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 from epijax.core.arrays import as_floats
@@ -33,8 +34,8 @@ def solver_error(density: Density, frame: Frame, positions: Iterable[np.ndarray]
     for position in positions:
         details = density.details(frame, position)
         for attempt in range(2):
-            states, flows = kernel(density.study.stop, as_floats(details.point))
-            tight = Trajectory(None, *({k: np.asarray(v) for k, v in part.items()} for part in (states, flows)))
+            states, flows = jax.tree.map(np.asarray, kernel(density.study.stop, as_floats(details.point)))
+            tight = Trajectory(None, states, flows)
             if all(np.isfinite(values).all() for values in tight.states.values()) or attempt:
                 break
             kernel = referee_kernel(density, stiff=True)

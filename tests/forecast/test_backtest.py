@@ -36,7 +36,7 @@ def test_the_output_has_hubverse_columns_and_horizons(plain):
 
 
 def test_no_look_ahead_and_no_recompilation(plain, compilations):
-    altered = SIMULATED.where(WEEKS < WEEKS[12], SIMULATED * 2)
+    altered = SIMULATED.where(np.arange(30) < 12, SIMULATED * 2)
     again = run(altered, WEEKS[[12, 17, 24]])
     assert not [name for name in compilations if "evaluate" in name or "replay" in name]
 
