@@ -1,5 +1,6 @@
 """How the cost of the model families grows with the horizon and with the grid, for a run and for its gradient."""
 
+import functools
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from benchmarks.harness import QUICK, best_seconds, in_cold_process, print_table
 from epijax.core.checks import prepare
 from epijax.solve.engine import Method, integrate
 
-SIZES = {"population": 1e6, "initial": {"I": 100.0}}
+SIZES: dict[str, Any] = {"population": 1e6, "initial": {"I": 100.0}}
 WITH_MEMORY = {
     "renewal": ej.models.Renewal(2.0, ej.GammaKernel(5.0, 2.0), mu=0.01, memory=32, **SIZES),
     "delay": ej.with_delay(ej.models.SIR(0.5, 0.2, mu=0.01, **SIZES), 2.5, memory=4),
@@ -36,9 +37,9 @@ def costs(model: ej.Model, days: int) -> list[float]:
 
     beta, row = np.asarray(0.4 if model.shape else 2.0), []
     for function in (infections, jax.grad(infections)):
-        compiled = jax.jit(function).lower(beta).compile()
+        compiled: Any = jax.jit(function).lower(beta).compile()
         assert np.isfinite(compiled(beta))
-        elapsed = best_seconds(lambda compiled=compiled: compiled(beta), 1 if QUICK else 3)
+        elapsed = best_seconds(functools.partial(compiled, beta), 1 if QUICK else 3)
         row += [1e3 * elapsed, compiled.memory_analysis().temp_size_in_bytes / 1e6]
     return row
 

@@ -123,22 +123,12 @@ class Aged(Gridded):
                 raise InputError(f"An infection needs a source to have an age; the flow {name!r} has none.")
 
 
-def age_options(
-    model: Model,
-    *,
-    oldest: float,
-    cells: int,
-    profiles: Mapping[str, Any] | None = None,
-    contacts: Any = None,
-    infectivity: Any = None,
-    resets: str | Sequence[str] = (),
-    density: Any = None,
-    seed: Any = None,
-    grid_tolerance: float = 0.01,
-) -> dict[str, Any]:
-    """The checked fields of an `Aged`."""
+def age_options(model: Model, *, oldest: float, cells: int, grid_tolerance: float, **given: Any) -> dict[str, Any]:
+    """The checked fields of an `Aged`, from the keywords of `with_age`."""
     grid = (whole_number("cells", cells, least=FEWEST_CELLS),)
-    return grid_options("with_age", model, grid, grid_tolerance, profiles, density, seed) | {
+    contacts, infectivity, resets = given.get("contacts"), given.get("infectivity"), given.get("resets", ())
+    shapes = map(given.get, ("profiles", "density", "seed"))
+    return grid_options("with_age", model, grid, grid_tolerance, *shapes) | {
         "size": (positive_number("oldest", oldest),),
         "contacts": None if contacts is None else Profile.of("contacts", contacts, 2),
         "infectivity": None if infectivity is None else Profile.of("infectivity", infectivity),
