@@ -5,7 +5,7 @@ import inspect
 import re
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Any, get_origin
 
 import epijax as ej
 
@@ -64,7 +64,8 @@ def entry(name: str, thing: Any) -> list[str]:
 
 
 def public_things() -> dict[str, Any]:
-    things = {f"ej.{name}": getattr(ej, name) for name in ej.__all__ if name not in ("models", "Parameter")}
+    things = {f"ej.{name}": getattr(ej, name) for name in ej.__all__ if name != "models"}
+    things = {name: thing for name, thing in things.items() if get_origin(thing) is None}  # not the annotations
     return things | {f"ej.models.{name}": getattr(ej.models, name) for name in ej.models.__all__}
 
 
