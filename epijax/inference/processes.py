@@ -127,17 +127,14 @@ class MeanReverting(Process):
             self._check_below("level", self.level)
 
     def _path(self, name: str, start: Any, scale: Any, periods: int) -> Any:
-        memory = _time_scale(f"{name}.memory", self.memory, 8 * self.every)
+        usual = dist.LogNormal(np.log(8 * self.every), 0.7)
+        memory = sample_value(f"{name}.memory", usual if self.memory is None else self.memory, 0.0)
         kept = jnp.exp(-self.every * np.arange(periods) / memory)
         path = spread_forward(_steps(name, scale, periods - 1, start), kept)
         if self.level is None:
             return path
         gap = _unbounded(self._value(name, "level"), self.below) - start
         return path + along_first_axis(1 - kept, path) * gap[None]
-
-
-def _time_scale(name: str, value: Any, usual: float) -> Any:
-    return sample_value(name, dist.LogNormal(np.log(usual), 0.7) if value is None else value, 0.0)
 
 
 class DampedTrend(Process):
@@ -205,7 +202,7 @@ class GaussianProcess(Process):
     Args:
         scale: the standard deviation of the logarithm about its long-run mean, or a prior on it.
             HalfNormal(0.5) by default.
-        length: the length scale, or a prior on it. By default lognormal about four periods.
+        length: the length scale; four periods by default. It may be a prior, but NUTS then mixes slowly.
         every: the distance between knots. Keep it under half of `length`.
     """
 
@@ -217,7 +214,8 @@ class GaussianProcess(Process):
             check_positive(self, "length", self.length)
 
     def _path(self, name: str, start: Any, scale: Any, periods: int) -> Any:
-        decay = math.sqrt(3) * self.every / _time_scale(f"{name}.length", self.length, 4 * self.every)
+        length = 4 * self.every if self.length is None else self._value(name, "length")
+        decay = math.sqrt(3) * self.every / length
         root, lost = jnp.exp(-decay), -jnp.expm1(-2 * decay)
         steps = innovations(f"{name}.steps", scale * jnp.sqrt(lost**3 / (2 - lost)), (periods, *start.shape))
         # The first two values are drawn from the stationary distribution.

@@ -19,7 +19,7 @@ PROCESSES = {
     "trend": ej.DampedTrend(0.4),
     "spline": ej.RandomSpline(0.4),
     "gaussian": ej.GaussianProcess(0.4),
-    "gaussian by group": ej.GaussianProcess([0.4, 0.4]),
+    "gaussian by group": ej.GaussianProcess([0.4, 0.4], length=dist.LogNormal()),
     "regression on a walk": ej.Regression(ej.RandomWalk(0.4), [0.0, -0.5, -1.0]),
 }
 
