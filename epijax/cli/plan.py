@@ -44,6 +44,7 @@ def plan(
     import epijax as ej
     from epijax.control.constraints import fraction
     from epijax.core.checks import positive_number
+    from epijax.core.parameters import unknowns
 
     peak, restriction = ej.Peak(*(compartment or ["I"])), ej.Cost({parameter: 1 / 7})
     harms: dict[Harm, Any] = {Harm.infections: ej.TotalInfections(), Harm.eventual: ej.EventualSize(), Harm.peak: peak}
@@ -54,6 +55,12 @@ def plan(
     if max_change is not None:
         positive_number("--max-change", max_change)
     posterior = ej.load(fit)
+    if any(isinstance(prior, ej.MeanReverting) for prior in unknowns(posterior.model).values()):
+        message = (
+            "This fit assumes that transmission returns to a level unaided, so the plan may do too little. "
+            "Fit again with --transmission walk."
+        )
+        warnings.warn(message, EpijaxWarning, stacklevel=1)
     out.mkdir(parents=True, exist_ok=True)  # a folder that cannot be made should fail before the search, not after
     with warnings.catch_warnings(action="ignore", category=EpijaxWarning):  # the printed plan ends with them
         found = ej.optimize(

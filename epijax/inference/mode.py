@@ -108,7 +108,7 @@ class UnsolvedError(Exception):
 
 def _refuse_impossible_data(density: Density, points: list[np.ndarray]) -> None:
     """Name an observed value that the model gives no chance at any start."""
-    impossible = [seen.data.values > 0 for seen in density.study.observations]
+    impossible = [(seen.data.values > 0) & (not seen.noise.allows_negative) for seen in density.study.observations]
     for point in points:
         expected = density.details(density.plain, point).expected
         impossible = [rows & (mean[: len(rows)] <= 0) for rows, mean in zip(impossible, expected, strict=True)]

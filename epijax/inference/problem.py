@@ -11,9 +11,10 @@ import numpy as np
 from epijax.core.arrays import as_floats
 from epijax.core.errors import InputError
 from epijax.core.model import Model
-from epijax.core.parameters import normalise, unknowns, with_parameters
+from epijax.core.parameters import named_nodes, normalise, unknowns, with_parameters
 from epijax.core.trajectory import Trajectory
 from epijax.inference.priors import prepare_with_priors, sample_unknowns, trace_sites
+from epijax.inference.regression import Regression
 from epijax.observe.observations import Observation
 from epijax.observe.timeline import Layout, Timeline
 from epijax.solve.engine import Method, integrate
@@ -101,6 +102,10 @@ class Study:
         model, example = prepare_with_priors(model, timeline.horizon, verb)
         for seen in listed:
             seen.check_against(example)
+        for owner in (model, *listed):
+            for name, node in named_nodes(owner).items():
+                if isinstance(node, Regression):
+                    node.check_origin(name, timeline)
         if not unknowns((model, listed)):
             raise InputError(f"{verb} needs something to estimate: put a prior in place of a number. Got none.")
         return cls(model, tuple(map(normalise, listed)), timeline, example)

@@ -16,6 +16,7 @@ from epijax.core.unknown import Unknown, is_distribution
 from epijax.data.intervals import Intervals, as_intervals
 from epijax.inference.priors import sample_value
 from epijax.observe.noise import check_positive
+from epijax.observe.timeline import Timeline
 
 _PADDING = 112  # rows, so that covariates that have grown by a day seldom change shape
 
@@ -62,6 +63,8 @@ class Regression(Unknown):
     effects: Parameter
     every: float = eqx.field(static=True)
     first_end: float = eqx.field(static=True, repr=False)
+    zero: Any = eqx.field(default=None, repr=False)
+    """Where the origin is on the covariates' clock."""
 
     def __init__(
         self, baseline: Any, covariates: Any, *, effects: Any = None, origin: Any = None, every: float | None = None
@@ -70,6 +73,7 @@ class Regression(Unknown):
             check_positive(self, "baseline", baseline)
         rows = as_intervals(covariates, "covariates", None if every is None else positive_number("every", every))
         ends = _in_model_time(rows, origin)
+        self.zero = None if origin is None else float(rows.ends[0] - ends[0])
         used = ends > 1e-9
         values = rows.values[used].reshape(used.sum(), -1)
         for row, _ in np.argwhere(~np.isfinite(values))[:1]:
@@ -78,6 +82,12 @@ class Regression(Unknown):
         self.baseline, self.every, self.first_end = baseline, rows.regular, float(ends[used][0])
         self.covariates = np.pad(values, ((0, -len(values) % _PADDING), (0, 0)), mode="edge")
         self.effects = _one_for_each(dist.Normal(0.0, 1.0) if effects is None else effects, values.shape[1])
+
+    def check_origin(self, name: str, timeline: Timeline) -> None:
+        """Refuse an origin that is not the data's, which would shift the covariates in time."""
+        if self.zero is not None and timeline.clock != "model" and abs(self.zero - timeline.zero) > 1e-9:
+            needed, given = timeline.index([0.0, self.zero - timeline.zero]).astype(str)
+            raise InputError(f"The origin of {name} must be where the data put t = 0, which is {needed}; got {given}.")
 
     def realise(self, name: str, horizon: float) -> Schedule:
         ends = self.first_end + self.every * np.arange(

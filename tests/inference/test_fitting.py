@@ -219,3 +219,13 @@ def test_pareto_k_recovers_a_known_tail(shape):
 def test_an_r0_that_is_zero_or_missing_is_explained():
     assert not meaningless_r0(np.array([[0.5, 2.0]]))
     assert "Use Rt" in meaningless_r0(np.zeros((1, 2)))[0] and "1 of 2" in meaningless_r0(np.array([[np.nan, 2]]))[0]
+
+
+def test_covariates_with_another_origin_than_the_datas_are_refused():
+    model, seen = school_problem()
+    mobility = pd.Series(0.0, pd.date_range("1978-01-01", periods=60))
+    shifted = ej.with_parameters(model, {"beta": ej.Regression(1.5, mobility, origin="1978-01-22")})
+    with pytest.raises(ej.InputError, match=r"origin of beta .* 1978-01-21; got 1978-01-22"):
+        ej.fit(shifted, seen)
+    aligned = ej.with_parameters(model, {"beta": ej.Regression(1.5, mobility, origin="1978-01-21")})
+    assert Study.checked(aligned, seen, "fit").timeline.horizon == 14
