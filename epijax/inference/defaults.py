@@ -69,7 +69,9 @@ class Assumptions:
         beta: Unknown = RandomWalk(start)
         if self.transmission == "reverting" or (self.transmission is None and data.regular >= 7):
             susceptible = max(0.1, 1 - np.nansum(data.values) / self.ascertainment / self.population)
-            beta = MeanReverting(start, level=gamma / susceptible, memory=_HALF_LIFE_DAYS / np.log(2))
+            # A calm stretch says little of the next peak, so the steps are not allowed to shrink with it.
+            scale = dist.LogNormal(np.log(0.3), 0.1)
+            beta = MeanReverting(start, scale=scale, level=gamma / susceptible, memory=_HALF_LIFE_DAYS / np.log(2))
         return {"beta": beta, "sigma": 1 / self.latent_days, "gamma": gamma}
 
 
