@@ -40,9 +40,7 @@ def discrepancy(run: Trajectory, other: Trajectory) -> Any:
     """The largest gap between two runs, as a fraction of the peak of the compartment or flow it is in."""
     xp = namespace(run, other)
     floor = _floor(run)
-    pairs = zip(
-        jax.tree.leaves((run.states, run.flows)), jax.tree.leaves((other.states, other.flows)), strict=True
-    )
+    pairs = zip(jax.tree.leaves((run.states, run.flows)), jax.tree.leaves((other.states, other.flows)), strict=True)
     gaps, finite = [], True
     for values, others in pairs:
         gap = xp.abs(values - others)
@@ -58,9 +56,7 @@ def status_of(run: Trajectory, error: Any = 0.0) -> Any:
     negative = jnp.array(False)
     for values in run.states.values():
         negative |= (values.min(axis=0) < -tolerance() * _peaks(values, floor)).any()
-    status = jnp.where(
-        error <= tolerance(), jnp.where(negative, Status.NEGATIVE, Status.OK), Status.INACCURATE
-    )
+    status = jnp.where(error <= tolerance(), jnp.where(negative, Status.NEGATIVE, Status.OK), Status.INACCURATE)
     return jnp.where(finite, status, Status.NOT_FINITE).astype(jnp.int32)
 
 

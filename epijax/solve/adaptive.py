@@ -16,21 +16,19 @@ from epijax.core.trajectory import Trajectory
 from epijax.solve.fixed import Values, assemble, slopes_and_rates, split_keep, starting_values
 from epijax.solve.grid import breaks_of, inside, make_grid, within
 
-_MOST_STEPS = 2**17
+MOST_STEPS = 2**17
 
 
-class _Packing(eqx.Module):
+class Packing(eqx.Module):
     """The compartments and a running total of each tallied flow, as one vector."""
 
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     tallied: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Model, tallied: Sequence[str]) -> "_Packing":
+    def of(cls, model: Model, tallied: Sequence[str]) -> "Packing":
         flows = structure_of(model).flows
-        shapes = [(name, model.shape) for name in model.compartments] + [
-            (name, flows[name].shape) for name in tallied
-        ]
+        shapes = [(name, model.shape) for name in model.compartments] + [(name, flows[name].shape) for name in tallied]
         return cls(tuple(shapes), tuple(tallied))
 
     def pack(self, values: Values) -> Any:
@@ -70,7 +68,7 @@ def solve_adaptive(
     numbers, and the result is differentiable in the breaks, which `jump_ts` alone would not give.
     """
     kept, tallied = split_keep(model, keep)
-    packing = _Packing.of(model, tallied)
+    packing = Packing.of(model, tallied)
     first = starting_values(model, start)
     reached = jnp.asarray(times, float) if stop is None else jnp.minimum(times, stop)
     breaks = jnp.sort(within(jnp.asarray(breaks_of(model), float), reached[0], reached[-1]))
@@ -81,13 +79,11 @@ def solve_adaptive(
     def field(stretched: Any, vector: Any, args: Any) -> Any:
         model, knots, lengths = args
         piece = jnp.clip(jnp.floor(stretched).astype(int), 0, pieces - 1)
-        return lengths[piece] * packing.slope(
-            model, knots[piece] + lengths[piece] * inside(stretched - piece), vector
-        )
+        return lengths[piece] * packing.slope(model, knots[piece] + lengths[piece] * inside(stretched - piece), vector)
 
     piece = jnp.clip(jnp.searchsorted(knots, reached[1:], method="compare_all") - 1, 0, pieces - 1)
     saved_at = piece + (reached[1:] - knots[piece]) / jnp.where(lengths[piece] > 0, lengths[piece], 1.0)
-    negligible = jax.lax.stop_gradient(_negligible_size(packing.pack(first), solver))
+    negligible = jax.lax.stop_gradient(negligible_size(packing.pack(first), solver))
     controller: Any = diffrax.PIDController(rtol=tolerance, atol=tolerance * negligible, norm=optx.max_norm)
     if pieces > 1:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=np.arange(1.0, pieces))
@@ -102,13 +98,13 @@ def solve_adaptive(
         saveat=diffrax.SaveAt(ts=jnp.minimum(jnp.nan_to_num(saved_at), pieces)),
         stepsize_controller=controller,
         adjoint=diffrax.RecursiveCheckpointAdjoint() if differentiable else diffrax.ForwardMode(),
-        max_steps=_MOST_STEPS,
+        max_steps=MOST_STEPS,
         throw=False,
     )
     return packing.to_run(model, times, first, kept, solution.ys)
 
 
-def _negligible_size(start: Any, solver: diffrax.AbstractSolver) -> Any:
+def negligible_size(start: Any, solver: diffrax.AbstractSolver) -> Any:
     """The size below which a compartment's error is held in absolute rather than relative terms.
 
     One case can start an epidemic among billions, so it must be small. An implicit solver's iterations
@@ -130,7 +126,7 @@ def solve_stepped(
 ) -> Trajectory:
     """Take `substeps` equal steps of `solver` between neighbouring output times and breaks."""
     kept, tallied = split_keep(model, keep)
-    packing = _Packing.of(model, tallied)
+    packing = Packing.of(model, tallied)
     first = starting_values(model, None)
     grid = make_grid(model, times)
     edges = jnp.asarray(grid.edges, float)

@@ -16,7 +16,8 @@ from epijax.solve.accuracy import tolerance
 from epijax.solve.adaptive import solve_adaptive
 from epijax.solve.families.dispatch import FINEST_SUBSTEPS, integrate_family, referee_family
 from epijax.solve.fixed import solve_fixed
-from epijax.solve.tsit5 import ORDER, UnrolledTsit5
+from epijax.solve.tight import solve_tightly
+from epijax.solve.tsit5 import ORDER
 
 _MOST_SUBSTEPS = 64
 
@@ -97,7 +98,8 @@ def referee(
     """
     if _is_family(model, start):
         return referee_family(model, times, stiff, keep, stop)
-    solver = diffrax.Kvaerno5() if stiff else UnrolledTsit5()
+    if not stiff:
+        return solve_tightly(model, times, tight_tolerance(), keep=keep, start=start, stop=stop)
     return solve_adaptive(
-        model, times, solver, tight_tolerance(), keep=keep, start=start, stop=stop, differentiable=False
+        model, times, diffrax.Kvaerno5(), tight_tolerance(), keep=keep, start=start, stop=stop, differentiable=False
     )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.core.arrays import along_first_axis, namespace
-from epijax.core.flows import net_change
+from epijax.core.flows import State, net_change
 from epijax.core.model import Model
 from epijax.core.schedules import is_schedule
 from epijax.core.structure import structure_of
@@ -26,10 +26,10 @@ Values = dict[str, Any]
 
 
 def slopes_and_rates(
-    frozen: Model, t: Any, values: Mapping[str, Any], tallied: Sequence[str]
+    frozen: Model, t: Any, values: Mapping[str, Any], tallied: Sequence[str], total: Any = None
 ) -> tuple[Values, Values]:
     """Each compartment's rate of change, and the `tallied` flows, for a model without schedules."""
-    flows = frozen.flows(t, frozen.state(values))
+    flows = frozen.flows(t, frozen.state(values) if total is None else State(values, total))
     shape = frozen.shape
     rates = {name: jnp.asarray(flows[name].rate, float) for name in tallied}
     rates = {name: rate if rate.ndim else jnp.broadcast_to(rate, shape) for name, rate in rates.items()}
@@ -65,6 +65,13 @@ def assemble(model: Model, times: Any, first: Values, later: Values, amounts: Va
     )
 
 
+def _is_closed(model: Model) -> bool:
+    """Whether the living population cannot change: it has no groups, and every flow stays within it."""
+    living = set(model.compartments) - {*model.dead, *model.reservoirs}
+    ends = {end for flow in structure_of(model).flows.values() for end in (flow.source, flow.target)}
+    return not model.shape and ends <= living and type(model).state is Model.state
+
+
 def _march(
     model: Model,
     first: Values,
@@ -77,6 +84,8 @@ def _march(
     """Take these steps. Returns the last state, and each step's kept states and flows."""
     names = model.compartments
     kept, tallied = split_keep(model, keep)
+    # A fixed total saves the sums, and lets XLA drop a compartment that nothing else reads.
+    total = model.state(first).total if _is_closed(model) else None
     nodes, treedef = jax.tree.flatten(model, is_leaf=is_schedule)
     stage_times = starts[:, None] + lengths[:, None] * inside(np.array(NODES))[None, :]
     by_step, by_stage = {}, {}
@@ -96,7 +105,7 @@ def _march(
 
     def field(t: Any, y: Any, scheduled: dict[int, Any]) -> tuple[Any, Values]:
         frozen = jax.tree.unflatten(treedef, [scheduled.get(index, node) for index, node in enumerate(nodes)])
-        slopes, rates = slopes_and_rates(frozen, t, unpack(y), tallied)
+        slopes, rates = slopes_and_rates(frozen, t, unpack(y), tallied, total)
         return pack(slopes), rates
 
     traced_once = jax.jit(field, inline=True)
@@ -105,9 +114,7 @@ def _march(
         times, length, constant, varying = inputs
 
         def stage_field(stage: int, y: Any) -> Any:
-            return traced_once(
-                times[stage], y, constant | {index: row[stage] for index, row in varying.items()}
-            )
+            return traced_once(times[stage], y, constant | {index: row[stage] for index, row in varying.items()})
 
         y, amounts, _ = take_step(stage_field, y, length)
         saved = y if len(kept) == len(names) else {name: unpack(y)[name] for name in kept}
@@ -129,12 +136,8 @@ def _steps(edges: Any, indices: Any, per_segment: Any) -> tuple[Any, Any]:
     return edges[segment] + (indices % per_segment) * lengths, lengths
 
 
-def _finish(
-    model: Model, times: Any, grid: Grid, first: Values, states: Values, amounts: Values
-) -> Trajectory:
-    return assemble(
-        model, times, first, jax.tree.map(grid.at_outputs, states), jax.tree.map(grid.by_interval, amounts)
-    )
+def _finish(model: Model, times: Any, grid: Grid, first: Values, states: Values, amounts: Values) -> Trajectory:
+    return assemble(model, times, first, jax.tree.map(grid.at_outputs, states), jax.tree.map(grid.by_interval, amounts))
 
 
 def solve_fixed(
@@ -153,9 +156,7 @@ def solve_fixed(
     starts, lengths = _steps(grid.edges, np.arange((len(grid.edges) - 1) * substeps), substeps)
     _, states, amounts = _march(model, first, starts, lengths, keep, batched, stop)
     states = {name: values[substeps - 1 :: substeps] for name, values in states.items()}
-    amounts = {
-        name: values.reshape(-1, substeps, *values.shape[1:]).sum(axis=1) for name, values in amounts.items()
-    }
+    amounts = {name: values.reshape(-1, substeps, *values.shape[1:]).sum(axis=1) for name, values in amounts.items()}
     return _finish(model, times, grid, first, states, amounts)
 
 

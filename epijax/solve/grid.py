@@ -27,9 +27,7 @@ class Times(NamedTuple):
         """The times that a user asked for."""
         times = cls(positive_number("until", until), positive_number("every", every))
         if times.until / min(times.every, 1.0) > _MOST_OUTPUTS:
-            raise InputError(
-                f"A run may have at most {_MOST_OUTPUTS:,} intervals; got until={until}, every={every}."
-            )
+            raise InputError(f"A run may have at most {_MOST_OUTPUTS:,} intervals; got until={until}, every={every}.")
         return times
 
     @property

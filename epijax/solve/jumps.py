@@ -25,9 +25,7 @@ def find_jumps(model: Model, until: float) -> np.ndarray:
     if not structure_of(model).opaque_in_time or any(f.closes_over_tracers for f in functions_in(model)):
         return np.empty(0)
     # Traced values are unknown here. Any stand-in shows the jumps whose times do not depend on them.
-    model = jax.tree.map(
-        lambda leaf: np.full(leaf.shape, 0.4, leaf.dtype) if is_traced(leaf) else leaf, model
-    )
+    model = jax.tree.map(lambda leaf: np.full(leaf.shape, 0.4, leaf.dtype) if is_traced(leaf) else leaf, model)
     times = np.linspace(0, until, int(np.clip(until * _PROBES_PER_UNIT_TIME, 4 * _BATCH, _MOST_PROBES)) + 1)
     signal = _probe(model, times)
     scale = np.abs(signal).max(axis=0) + np.finfo(float).tiny
@@ -52,9 +50,7 @@ def with_jumps(model: AnyModel, jumps: np.ndarray) -> AnyModel:
     if not len(jumps):
         return model
     known = [] if model.jumps is None else [np.ravel(model.jumps)]
-    return eqx.tree_at(
-        lambda m: m.jumps, model, np.concatenate([*known, jumps]), is_leaf=lambda node: node is None
-    )
+    return eqx.tree_at(lambda m: m.jumps, model, np.concatenate([*known, jumps]), is_leaf=lambda node: node is None)
 
 
 def _probe(model: Model, times: np.ndarray) -> np.ndarray:

@@ -1,4 +1,5 @@
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +7,8 @@ import pytest
 from scipy.interpolate import PchipInterpolator
 
 import epijax as ej
+from epijax.core.checks import prepare
+from epijax.solve.engine import referee
 from tests import oracles
 
 
@@ -196,3 +199,11 @@ def test_a_large_model_holds_the_tolerance_on_the_coarsest_grid_and_off_it():
         model = ej.models.SEIR(0.5, sigma, 0.2, population=np.full(128, 1e6), initial={"I": np.full(128, 10.0)})
         exact = oracles.seir(0.5, sigma, 0.2)["E"]
         np.testing.assert_allclose(ej.simulate(model, until=180)["E"][:, 77], exact, rtol=0, atol=1e-5 * exact.max())
+
+
+def test_the_referee_is_tight_across_a_pulse_and_gives_up_on_a_stiff_model():
+    check = eqx.filter_jit(lambda model: referee(model, np.arange(181.0)))
+    pulsed = ej.Steps([0.3, 40, 0.3], at=[30.31, 30.36])
+    exact = oracles.seir(pulse, 1 / 3, 0.2, breaks=[30.31, 30.36])
+    assert oracles.error_by_peak(check(prepare(seir(pulsed), "test")), exact) < 1e-8
+    assert np.isnan(check(prepare(seir(pulsed, sigma=1e7), "test"))["I"][-1])
