@@ -8,7 +8,7 @@ import collections
 import dataclasses
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -17,10 +17,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epijax.core.unknown import is_distribution
+
 _MOST_KEPT = 64
 _kept: collections.OrderedDict[Any, Future] = collections.OrderedDict()
 TRACING = threading.RLock()
 """numpyro keeps its handlers in one global stack, so only one thread may trace a model at a time."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Place:
+    index: int
+
+
+def _stable_order(treedef: Any) -> list[int]:
+    """The leaves' places, in an order that is the same in every process.
+
+    numpyro lists a distribution's fields in the order of a set, which would change the compiled code's arguments
+    from run to run, and so defeat the compilation cache.
+    """
+
+    def places(tree: Any) -> Iterator[int]:
+        for node in jax.tree.leaves(tree, is_leaf=is_distribution):
+            if is_distribution(node):
+                yield from places(vars(node))  # JAX sorts a dict
+            elif isinstance(node, _Place):
+                yield node.index
+
+    found = places(jax.tree.unflatten(treedef, map(_Place, range(treedef.num_leaves))))
+    return list(dict.fromkeys([*found, *range(treedef.num_leaves)]))
 
 
 class Kernel:
@@ -33,11 +58,12 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], fixed: Any, *examples: Any) -> None:
         leaves, treedef = jax.tree.flatten(fixed)
         rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        self._arrays = jax.device_put([leaf if eqx.is_array(leaf) else None for leaf in leaves])
+        order = [index for index in _stable_order(treedef) if rest[index] is None]
+        self._arrays = jax.device_put([leaves[index] for index in order])
 
         def flat(arrays: list[Any], *arguments: Any) -> Any:
-            merged = [other if array is None else array for array, other in zip(arrays, rest, strict=True)]
-            return function(jax.tree.unflatten(treedef, merged), *arguments)
+            given = dict(zip(order, arrays, strict=True))
+            return function(jax.tree.unflatten(treedef, [given.get(*item) for item in enumerate(rest)]), *arguments)
 
         flat.__name__ = function.__name__
         inputs, layout = jax.tree.flatten((self._arrays, examples))
