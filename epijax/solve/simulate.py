@@ -21,7 +21,6 @@ from epijax.core.structure import structure_of
 from epijax.core.trajectory import Status, Trajectory
 from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, judged, tolerance, void_if_unsolved
 from epijax.solve.adaptive import solve_adaptive, solve_stepped
-from epijax.solve.coarsest import solve_coarsely
 from epijax.solve.engine import tight_tolerance
 from epijax.solve.families.dispatch import simulate_family, solve_family
 from epijax.solve.fixed import MOST_DIFFERENTIABLE_REFINEMENT, solve_fixed, solve_refined
@@ -31,10 +30,6 @@ from epijax.solve.tsit5 import UnrolledTsit5
 
 # Steps times compartments: up to here a finer grid is quicker than compiling an adaptive solver.
 _WORK_BEFORE_ADAPTIVE = 2e7
-# From here a run costs enough to try the coarsest grid first, at the price of a second compilation if it misses.
-_LARGE_STATE = 512
-
-_solve_coarsely = eqx.filter_jit(solve_coarsely)
 
 
 def simulate(
@@ -89,12 +84,7 @@ def solve_to_tolerance(model: Model, times: Times, keep: Sequence[str] | None = 
     """The default run of a prepared model with known values; NaN if every solver misses the tolerance."""
     if isinstance(model, Family):
         return solve_family(model, times, keep)
-    size = len(model.compartments) * math.prod(model.shape)
-    if size >= _LARGE_STATE and not structure_of(model).rough:
-        run = _solve_coarsely(model, times, keep)
-        if not is_traced(run) and np.asarray(run.error) <= tolerance():
-            return run
-    work = len(times.values) * times.substeps() * size
+    work = len(times.values) * times.substeps() * len(model.compartments) * math.prod(model.shape)
     run = _solve_by_refining(model, times, keep, np.asarray(max(16, int(_WORK_BEFORE_ADAPTIVE / work))))
     for solver in (UnrolledTsit5, diffrax.Kvaerno5):
         if is_traced(run) or np.asarray(run.error) <= tolerance():

@@ -120,9 +120,7 @@ def test_gradients_match_finite_differences_of_scipy(options):
         return steps["onsets"][-1]
 
     def total(x):
-        return (
-            ej.simulate(seir(ej.Steps(x[:2], at=x[2:3]), gamma=x[3]), until=60, **options).flow("onset").sum()
-        )
+        return ej.simulate(seir(ej.Steps(x[:2], at=x[2:3]), gamma=x[3]), until=60, **options).flow("onset").sum()
 
     gradient = jax.jit(jax.grad(total))
     for x in np.array([[0.6, 0.2, 30.4, 0.2], [0.6, 0.2, 30.0, 0.2]]):  # the second break is on the grid
@@ -139,9 +137,7 @@ def test_a_function_may_close_over_a_traced_value():
 
 
 def test_under_vmap_the_step_is_refined_and_failure_is_data():
-    runs = jax.jit(jax.vmap(lambda sigma: ej.simulate(seir(sigma=sigma), until=180)))(
-        np.array([0.3, 20, 1e7])
-    )
+    runs = jax.jit(jax.vmap(lambda sigma: ej.simulate(seir(sigma=sigma), until=180)))(np.array([0.3, 20, 1e7]))
     assert runs.ok.tolist() == [True, True, False]
     assert np.isnan(runs["I"][2]).all() and runs.status[2] == ej.Status.NOT_FINITE
     exact = oracles.seir(0.5, 20, 0.2)["I"]
@@ -192,13 +188,6 @@ def test_growth_without_bound_is_an_error():
 
     with pytest.raises(ej.SolveError, match="not finite"):
         ej.simulate(Explosive(), until=2, solver=diffrax.Tsit5())
-
-
-def test_a_large_model_holds_the_tolerance_on_the_coarsest_grid_and_off_it():
-    for sigma in (1 / 3, 5.0):
-        model = ej.models.SEIR(0.5, sigma, 0.2, population=np.full(128, 1e6), initial={"I": np.full(128, 10.0)})
-        exact = oracles.seir(0.5, sigma, 0.2)["E"]
-        np.testing.assert_allclose(ej.simulate(model, until=180)["E"][:, 77], exact, rtol=0, atol=1e-5 * exact.max())
 
 
 def test_the_referee_is_tight_across_a_pulse_and_gives_up_on_a_stiff_model():
