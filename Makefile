@@ -3,13 +3,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint examples
+.PHONY: demo test test-slow lint
 
 demo: $(VENV)/.installed
 	$(BIN)/epijax demo --out epijax-demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not examples"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
@@ -17,8 +17,8 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-examples: $(VENV)/.installed-test $(VENV)/.installed-notebooks
-	$(BIN)/pytest -n auto --maxprocesses 4 -m examples
+test-slow: $(VENV)/.installed-test $(VENV)/.installed-notebooks
+	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -31,6 +31,4 @@ def seir(beta, sigma, gamma, *, population=1e6, infected=10, until=180, breaks=(
 
 def error_by_peak(run, exact):
     """The largest error in any compartment, as a fraction of its peak."""
-    return max(
-        np.abs(np.asarray(run[name]) - exact[name]).max() / exact[name].max() for name in run.compartments
-    )
+    return max(np.abs(np.asarray(run[name]) - exact[name]).max() / exact[name].max() for name in run.compartments)

@@ -11,7 +11,7 @@ PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs"
 EXAMPLES = {name: re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text("utf-8")) for name, page in PAGES.items()}
 
 
-@pytest.mark.examples
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, blocks in EXAMPLES.items() if blocks])
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -22,7 +22,7 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
     assert "ej" in namespace
 
 
-@pytest.mark.examples
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_the_notebooks_run(path, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")

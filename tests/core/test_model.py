@@ -56,9 +56,7 @@ def test_bad_models_are_refused_before_anything_compiles(build, message, compila
     assert not compilations
 
 
-@pytest.mark.parametrize(
-    "options", [{"until": -1}, {"until": np.inf}, {"every": 0}, {"step": "1"}, {"solver": "rk4"}]
-)
+@pytest.mark.parametrize("options", [{"until": -1}, {"until": np.inf}, {"every": 0}, {"step": "1"}, {"solver": "rk4"}])
 def test_bad_options_are_named(options):
     with pytest.raises(ej.InputError, match=f"{next(iter(options))} must be"):
         ej.simulate(sir(), **{"until": 10} | options)
@@ -97,9 +95,7 @@ def test_the_tidy_frame_and_the_plot_hold_the_run():
     frame = run.to_frame()
     assert list(frame) == ["t", "group", "kind", "name", "value"]
     assert frame.query("name == 'I' and t == 4 and group == 1").value.item() == run["I"][4, 1]
-    assert (
-        frame.query("name == 'recovery' and t == 1 and group == 0").value.item() == run.flow("recovery")[0, 0]
-    )
+    assert frame.query("name == 'recovery' and t == 1 and group == 0").value.item() == run.flow("recovery")[0, 0]
     lines = run.plot().lines
     assert [line.get_label() for line in lines] == ["S", "I", "R"]
     np.testing.assert_allclose(lines[1].get_ydata(), np.sum(run["I"], axis=1))

@@ -8,6 +8,8 @@ import pytest
 import epijax as ej
 from epijax.core.parameters import with_parameters
 
+pytestmark = pytest.mark.slow
+
 DAYS, BETA = 16, 0.9
 SIZES = {"population": 1e4, "initial": {"I": 30.0}}
 SIR = ej.models.SIR(BETA, 0.3, **SIZES)

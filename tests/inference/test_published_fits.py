@@ -4,6 +4,8 @@ import pytest
 import epijax as ej
 from benchmarks import published_fits as published
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def germany(public_data):

@@ -3,12 +3,15 @@
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+import pytest
 from scipy import stats
 
 import epijax as ej
 from benchmarks.calibration import ranks
 from epijax.inference.defaults import Assumptions, default_problem
 from tests.inference.test_reference_posteriors import assert_converged
+
+pytestmark = pytest.mark.slow
 
 
 def test_ranks_of_the_truth_are_uniform():
@@ -24,6 +27,7 @@ def test_zeros_and_batch_reports_converge_on_the_defaults():
         assert_converged(ej.sample(*default_problem(pd.Series(cases), Assumptions(population=1e5))))
 
 
+@pytest.mark.filterwarnings("ignore::epijax.EpijaxWarning")
 def test_pooling_recovers_each_regions_rt_and_informs_a_region_with_no_recent_data():
     betas = np.array([[0.5, 0.55, 0.45], [0.5, 0.55, 0.45], [0.2, 0.22, 0.18], [0.2, 0.22, 0.18]])
     sizes = np.array([1e8, 2e8, 1e8])
@@ -33,7 +37,8 @@ def test_pooling_recovers_each_regions_rt_and_informs_a_region_with_no_recent_da
     cases.loc[14:, "south"] = np.nan
     model = ej.with_parameters(true, {"beta": ej.Pooled(ej.RandomWalk(dist.LogNormal(-1.0, 0.5)), groups=3)})
     posterior = ej.sample(model, ej.Incidence("infection", cases, noise=ej.Poisson()))
-    assert_converged(posterior)
+    checks = posterior.diagnostics  # the standard of benchmarks/regions.py
+    assert checks.max_rhat <= 1.01 and checks.min_ess >= 400 and checks.divergences < 0.005 * posterior.size
     last = posterior.rt(by_group=True).loc[28.0]
     np.testing.assert_allclose(last.loc[["north", "centre"], "median"], [0.8, 0.88], atol=0.05)
     assert last.loc["south", "lower"] < 0.72 < last.loc["south", "upper"] < 1
