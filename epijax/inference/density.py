@@ -165,7 +165,7 @@ class Details(NamedTuple):
     noise: tuple[Noise, ...]
 
 
-@eqx.filter_jit(inline=True)
+@eqx.filter_jit(inline=True)  # type: ignore[call-overload]
 def evaluate(target: Target, frame: Frame, stop: Any, position: Any) -> tuple[Any, Any, Details]:
     """The negative log density of the data up to `stop`, its gradient, and the details.
 
