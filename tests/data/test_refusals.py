@@ -53,7 +53,7 @@ AMBIGUOUS = "date,n\n01/02/2020,1\n02/02/2020,2\n"
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), {}, "binary"),
         (b"\xd0\xcf\x11\xe0", {}, "Excel"),
         ("<!DOCTYPE html><p>Not found", {}, "web page"),
-        (gzip.compress(GOOD.encode())[:-9], {}, "cut short"),
+        (gzip.compress(GOOD.encode(), mtime=0)[:-9], {}, "cut short"),
         pytest.param("a," * 30_000, {}, "20,000 columns", id="too wide"),
     ],
 )
@@ -82,7 +82,7 @@ def test_size_is_limited_before_and_after_unpacking(read, tmp_path, monkeypatch)
         read_cases(tmp_path / "huge.csv")
     monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
     with pytest.raises(InputError, match="once unpacked"):
-        read(gzip.compress(GOOD.encode() * 1000))
+        read(gzip.compress(GOOD.encode() * 1000, mtime=0))
 
 
 def test_a_large_file_is_held_to_the_same_rules(read):
