@@ -107,16 +107,16 @@ def test_the_tradeoff_curve_passes_through_the_known_optimum(on_a_budget):
 
 
 def test_replanning_keeps_the_past_and_what_it_spent(on_a_budget, scipy_sir):
-    worse = ej.with_parameters(small_sir(), {"beta": 0.6})
-    revised = on_a_budget.replan(worse, now=20)
+    milder = ej.with_parameters(small_sir(), {"beta": 0.4})
+    revised = on_a_budget.replan(milder, now=20)
     levels = revised.control("beta")
     assert revised.converged and levels.sum() == pytest.approx(10, rel=1e-3)
     assert levels[:20] == pytest.approx(on_a_budget.control("beta")[:20])
-    unrevised = 0.99 - scipy_sir(np.arange(101), 0.6 * (1 - on_a_budget.control("beta")))[0][-1]
-    assert revised.objective == pytest.approx(0.99 - scipy_sir(np.arange(101), 0.6 * (1 - levels))[0][-1])
-    assert revised.objective <= unrevised
+    unrevised = 0.99 - scipy_sir(np.arange(101), 0.4 * (1 - on_a_budget.control("beta")))[0][-1]
+    assert revised.objective == pytest.approx(0.99 - scipy_sir(np.arange(101), 0.4 * (1 - levels))[0][-1])
+    assert revised.objective < unrevised - 1e-4  # the wave comes later, so what is left is better spent later
     with pytest.raises(ej.InputError, match="within the plan"):
-        on_a_budget.replan(worse, now=150)
+        on_a_budget.replan(milder, now=150)
 
 
 def test_a_peak_is_capped_between_output_times_of_a_fast_epidemic(scipy_sir):
