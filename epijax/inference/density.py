@@ -7,6 +7,7 @@ There are three sets of coordinates:
 - It then maps each block of innovations through their normal approximation *given their scale*. Along a
   direction that the data pin down this is the centred form, along one that they say nothing of it is the
   non-centred form, and in between it is in between. That removes the funnel for rich and sparse data alike.
+  The approximation also follows the noise's scale and the blocks before it, since each makes a funnel too.
 """
 
 import math
@@ -22,6 +23,7 @@ from numpyro.distributions import biject_to
 
 from epijax.core.arrays import as_floats
 from epijax.core.kernels import Kernel, Packed
+from epijax.core.parameters import unknowns
 from epijax.core.trajectory import Status, Trajectory
 from epijax.inference.priors import Draw
 from epijax.inference.problem import Problem, Study
@@ -37,10 +39,16 @@ class Site(NamedTuple):
     first: int
     shape: tuple[int, ...]
     is_block: bool
+    is_noise: bool
+    """Whether it is a single number that sets how widely a series scatters."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
     @property
     def span(self) -> slice:
-        return slice(self.first, self.first + math.prod(self.shape))
+        return slice(self.first, self.first + self.size)
 
 
 class Block(NamedTuple):
@@ -50,10 +58,13 @@ class Block(NamedTuple):
     precision: Any
     pull: Any
     """The precision times the likelihood's centre."""
+    coupling: Any
+    """How the pull follows the departures of the blocks before this one from their anchors."""
     anchor: Any
-    """The innovations at which the other sites need no shift."""
-    shift: Any
-    """How the other sites' means follow the innovations."""
+    """The innovations at which nothing else needs to follow."""
+    noise_share: Any
+    noise_power: Any
+    """A noise coordinate `d` above its anchor multiplies an axis's variance by `(1 + share * expm1(d)) ** power`."""
 
 
 class Frame(NamedTuple):
@@ -62,6 +73,9 @@ class Frame(NamedTuple):
     offset: Any
     matrix: Any
     blocks: tuple[Block, ...]
+    shift: Any
+    """How the means of the sites that are not blocks follow the blocks' departures."""
+    noise_anchor: Any
     jacobian: Any
     """1 where a site's density is that of its unconstrained form, 0 where of its own."""
     prior_weight: Any
@@ -77,10 +91,12 @@ class Target(eqx.Module):
     @classmethod
     def of(cls, study: Study, method: Method) -> "Target":
         problem = study.problem(method)
+        noises = {f"{seen.name}.{name}" for seen in study.observations for name in unknowns(seen.noise)}
         sites, first = [], 0
         for name, site in study.sites_until(problem.times.until).items():
             if site["sampled"]:
-                sites.append(Site(name, first, tuple(site["unconstrained"]), site["innovations"]))
+                shape = tuple(site["unconstrained"])
+                sites.append(Site(name, first, shape, site["innovations"], name in noises and math.prod(shape) == 1))
                 first = sites[-1].span.stop
         return cls(problem, tuple(sites))
 
@@ -90,13 +106,29 @@ class Target(eqx.Module):
 
     @property
     def blocks(self) -> list[Site]:
-        return [site for site in self.sites if site.is_block and site.span.stop > site.first]
+        """The blocks, smallest first: only the last is conditioned on all the others, so it should be the largest."""
+        return sorted((site for site in self.sites if site.is_block and site.size), key=lambda site: site.size)
+
+    @property
+    def others(self) -> list[Site]:
+        """The sites that are not blocks."""
+        return [site for site in self.sites if not site.is_block]
+
+    @property
+    def noises(self) -> list[Site]:
+        """The sites on which the blocks' approximation depends through the noise."""
+        return [site for site in self.sites if site.is_noise and self.blocks]
 
     def plain_frame(self) -> Frame:
         """The frame in which a position is its point."""
-        sizes = [math.prod(site.shape) for site in self.blocks]
-        blocks = tuple(Block(np.eye(n), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros((self.size, n))) for n in sizes)
-        return jax.tree.map(as_floats, Frame(np.zeros(self.size), np.eye(self.size), blocks, np.ones(self.size), 1.0))
+        blocks, before = [], 0
+        for size in (site.size for site in self.blocks):
+            zeros, by_noise = np.zeros(size), np.zeros((len(self.noises), size))
+            blocks.append(Block(np.eye(size), zeros, zeros, np.zeros((size, before)), zeros, by_noise, by_noise))
+            before += size
+        shift, noise = np.zeros((self.size - before, before)), np.zeros(len(self.noises))
+        frame = Frame(np.zeros(self.size), np.eye(self.size), tuple(blocks), shift, noise, np.ones(self.size), 1.0)
+        return jax.tree.map(as_floats, frame)
 
 
 class AtPoint(handlers.substitute):
@@ -143,15 +175,24 @@ def to_point(target: Target, frame: Frame, position: Any) -> tuple[Any, Any]:
         return point, 0.0
     with AtPoint(target, point) as at:
         target.problem.sample_priors()
-    log_determinant, shift = jnp.zeros(()), jnp.zeros_like(point)
+    parts, departures, log_determinant = {site.name: point[site.span] for site in target.sites}, [], 0.0
     for site, block in zip(target.blocks, frame.blocks, strict=True):
-        scale = at.scales[site.name]
-        precision = 1 + scale**2 * block.precision
-        standard = block.axes @ (scale * block.pull / precision + point[site.span] * jax.lax.rsqrt(precision))
-        point = point.at[site.span].set(standard)
-        shift += block.shift @ (scale * standard - block.anchor)
+        scale, precision, pull = at.scales[site.name], block.precision, block.pull
+        if departures:
+            pull += block.coupling @ jnp.concatenate(departures)
+        for index, noise in enumerate(target.noises):
+            noisier = jnp.expm1(point[noise.first] - frame.noise_anchor[index])
+            weight = jnp.exp(-block.noise_power[index] * jnp.log1p(block.noise_share[index] * noisier))
+            precision, pull = weight * precision, weight * pull
+        precision = 1 + scale**2 * precision
+        parts[site.name] = block.axes @ (scale * pull / precision + parts[site.name] * jax.lax.rsqrt(precision))
+        departures.append(scale * parts[site.name] - block.anchor)
         log_determinant -= 0.5 * jnp.log(precision).sum()
-    return point + shift, log_determinant
+    shift, first = frame.shift @ jnp.concatenate(departures), 0
+    for site in target.others:
+        parts[site.name] += shift[first : first + site.size]
+        first += site.size
+    return jnp.concatenate(list(parts.values())), log_determinant
 
 
 class Details(NamedTuple):

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from epijax.core.arrays import as_floats
 from epijax.core.errors import InputError
 from epijax.core.threads import single_threaded_blas
-from epijax.inference.density import Block, Density, Frame
+from epijax.inference.centring import centred_frame
+from epijax.inference.density import Density, Frame
 from epijax.inference.minimise import Minimum, minimise
 
 _CANDIDATES_FOR_EACH_START = 16
@@ -34,11 +34,7 @@ class Mode(NamedTuple):
 
 @single_threaded_blas()
 def find_mode(density: Density, starts: int, rng: np.random.Generator) -> Mode:
-    """Search from several starts drawn about the prior, and keep the best.
-
-    A joint mode over innovations and their scale is no guide: it runs off to a scale of zero. So the scale
-    is held while the rest are fitted, and then moved in a frame where the innovations are integrated out.
-    """
+    """Search from several starts drawn about the prior, with the innovations' scales held, and keep the best."""
     centre, reach = _prior_outline(density)
     is_scale = _scale_coordinates(density, centre)
     free = np.diag(reach)[:, ~is_scale]
@@ -51,14 +47,7 @@ def find_mode(density: Density, starts: int, rng: np.random.Generator) -> Mode:
     best = minimise(objective, best.position, best.basis, reach)
     rival = next((other.position for other in others if _is_rival(other, best)), None)
 
-    frame, joint = density.plain, best
-    for remaining in reversed(range(3 if density.target.blocks else 0)):
-        frame, position = _conditional_frame(density, best, is_scale)
-        spread = np.where(is_scale, 0.3 * reach, np.linalg.norm(best.basis, axis=1))
-        joint = minimise(density.objective(frame), position, np.diag(spread), reach)
-        if not remaining or np.abs(joint.position - position)[is_scale].max(initial=0) < 0.1:
-            break
-        best = minimise(objective, density.details(frame, joint.position).point, best.basis, reach)
+    frame, joint = centred_frame(density, best, is_scale, reach) if density.target.blocks else (density.plain, best)
     frame = frame._replace(offset=as_floats(joint.position), matrix=as_floats(joint.basis))
     return Mode(frame, joint.converged, reach, is_scale, rival)
 
@@ -135,24 +124,3 @@ def _follow_the_data(density: Density, point: np.ndarray, basis: np.ndarray, rea
 def _is_rival(other: Minimum, best: Minimum) -> bool:
     distance = np.linalg.norm(np.linalg.lstsq(best.basis, other.position - best.position)[0])
     return bool(other.converged and other.value < best.value + _RIVAL_LOG_DENSITY and distance > 4)
-
-
-def _conditional_frame(density: Density, best: Minimum, is_scale: np.ndarray) -> tuple[Frame, np.ndarray]:
-    """The frame that fits the normal approximation at `best`, and `best`'s position in it."""
-    covariance = best.basis @ best.basis.T
-    scales = density.details(density.plain, best.position).scales
-    is_innovation = np.zeros(len(covariance), bool)
-    for site in density.target.blocks:
-        is_innovation[site.span] = True
-    following = np.zeros_like(covariance)
-    following[:, is_innovation] = np.linalg.lstsq(best.basis[is_innovation].T, best.basis.T)[0].T
-    following[is_innovation | is_scale] = 0.0
-    blocks = []
-    for site in density.target.blocks:
-        scale, standard = scales[site.name], best.position[site.span]
-        variances, axes = np.linalg.eigh(covariance[site.span, site.span])
-        precision = 1 / np.clip(variances, 1e-14, 1.0)
-        pull = precision * (axes.T @ standard) / scale
-        blocks.append(Block(axes, (precision - 1) / scale**2, pull, scale * standard, following[:, site.span] / scale))
-    frame = density.plain._replace(blocks=jax.tree.map(as_floats, tuple(blocks)))
-    return frame, np.where(is_innovation, 0.0, best.position)
