@@ -113,6 +113,7 @@ from .inference.rates import FromR0 as FromR0
 from .inference.regression import Regression as Regression
 from .inference.sample import sample as sample
 from .inference.storage.files import load as load
+from .inference.waves import Waves as Waves
 from .observe.delays import DiscreteDelay as DiscreteDelay
 from .observe.delays import GammaDelay as GammaDelay
 from .observe.delays import LogNormalDelay as LogNormalDelay

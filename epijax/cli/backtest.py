@@ -33,7 +33,7 @@ def backtest(
     fitting: Fitting,
     selection: Selection,
     every: Annotated[int, Option("--every", metavar="DAYS", min=1, help="The days between reference dates.")] = 7,
-    window: Annotated[int, Option("--window", metavar="DAYS", min=2, help="Fit only the latest days.")] = 168,
+    window: Annotated[int, Option("--window", metavar="DAYS", min=2, help="Fit only the latest days.")] = 364,
     truth: Annotated[str | None, Option("--truth", metavar="FILE", help="Score against this file's counts.")] = None,
     target: Annotated[str | None, Option("--target", help="The hubverse target. [default: the column]")] = None,
     checkpoint: Annotated[

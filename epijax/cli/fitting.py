@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from epijax.cli.model_spec import SetOption, build_model
+from epijax.core.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Algorithm = enum.StrEnum("Algorithm", ["nuts", "laplace", "vi", "map"])
-Transmission = enum.StrEnum("Transmission", ["walk", "reverting"])
+Transmission = enum.StrEnum("Transmission", ["walk", "waves"])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Fitting:
         Transmission | None,
         Option(
             "--transmission",
-            help="Whether Rt wanders, or is drawn back to 1. [default: walk; reverting for weekly counts]",
+            help="Whether Rt wanders, or cases rise and fall in waves. [default: walk; waves for weekly counts]",
         ),
     ] = None
     model: Annotated[
@@ -51,22 +52,29 @@ class Fitting:
         )
         if self.model is None and not self.settings:
             return default_problem(cases, assumptions)
+        named = {setting.partition("=")[0].strip() for setting in self.settings or ()}
+        if self.model is not None or named & {"sigma", "gamma", "population"}:
+            if self.transmission == "waves":
+                raise InputError(
+                    "--transmission waves needs the default SEIR model, with its durations from --latent-days and "
+                    "--infectious-days. Leave out --model, and any --set of sigma, gamma or population."
+                )
+            assumptions = dataclasses.replace(assumptions, transmission="walk")
         rates = assumptions.rates(cases)
         model = build_model(self.model or "SEIR", self.settings, self.population, defaults=rates)
-        is_set = any(setting.partition("=")[0].strip() == "beta" for setting in self.settings or ())
-        if not unknowns(model) and "beta" in named_nodes(model) and not is_set:
+        if not unknowns(model) and "beta" in named_nodes(model) and "beta" not in named:
             model = with_parameters(model, {"beta": rates["beta"]})
         return default_problem(cases, assumptions, model)
 
     def describe(self, model: Any, observation: Any) -> dict[str, str]:
         """The assumptions in words, read from the model that was fitted, so that `--set` shows in them."""
         from epijax.core.parameters import named_nodes
-        from epijax.inference.processes import MeanReverting
+        from epijax.inference.waves import Waves
 
         values = named_nodes(model)
         described = {"Model": self.model or "SEIR", "Population": f"{self.population:,.0f}"}
-        if isinstance(values.get("beta"), MeanReverting):
-            described["Transmission"] = "changes weekly; growth or decline is expected to halve each week"
+        if isinstance(values.get("beta"), Waves):
+            described["Transmission"] = "changes weekly; cases are expected to rise and fall about a usual level"
         for label, rate in {"Mean latent period": "sigma", "Mean infectious period": "gamma"}.items():
             if isinstance(values.get(rate), int | float) and values[rate] > 0:
                 described[label] = f"{1 / values[rate]:.3g} days"

@@ -13,20 +13,22 @@ from epijax.core.checks import positive_number
 from epijax.core.errors import InputError
 from epijax.core.model import Model
 from epijax.core.parameters import named_nodes, with_parameters
+from epijax.core.schedules import Ramp
 from epijax.core.structure import structure_of
 from epijax.core.transforms.parts import parts_of
 from epijax.core.unknown import Unknown
 from epijax.data.examples import BOYS_IN_BED, SCHOOL_SIZE
 from epijax.data.intervals import Intervals, as_intervals
 from epijax.inference.priors import SameAs, prepare_with_priors
-from epijax.inference.processes import MeanReverting, RandomWalk
+from epijax.inference.processes import RandomWalk
+from epijax.inference.waves import Waves
 from epijax.models import SEIR, SIR
 from epijax.observe.delays import GammaDelay
 from epijax.observe.noise import NegativeBinomial
 from epijax.observe.observations import Incidence, Prevalence
 
 _TYPICAL_R0 = 2.0
-_HALF_LIFE_DAYS = 7.0  # docs/forecasting.md says how this was chosen
+_KNOTS = 64  # a fixed number, so that series of all lengths share their compiled code
 
 
 class FirstCases(Unknown):
@@ -67,12 +69,19 @@ class Assumptions:
         data, gamma = as_intervals(cases, "cases"), 1 / self.infectious_days
         start = dist.LogNormal(np.log(_TYPICAL_R0 * gamma), 0.5)
         beta: Unknown = RandomWalk(start)
-        if self.transmission == "reverting" or (self.transmission is None and data.regular >= 7):
-            susceptible = max(0.1, 1 - np.nansum(data.values) / self.ascertainment / self.population)
-            # A calm stretch says little of the next peak, so the steps are not allowed to shrink with it.
-            scale = dist.LogNormal(np.log(0.3), 0.1)
-            beta = MeanReverting(start, scale=scale, level=gamma / susceptible, memory=_HALF_LIFE_DAYS / np.log(2))
+        if self.transmission == "waves" or (self.transmission is None and data.regular >= 7):
+            durations = {"latent_days": self.latent_days, "infectious_days": self.infectious_days}
+            beta = Waves(self._steady_beta(data), **durations)
         return {"beta": beta, "sigma": 1 / self.latent_days, "gamma": gamma}
+
+    def _steady_beta(self, data: Intervals) -> Ramp:
+        """The beta at which Rt is 1, as the cases use up susceptibles."""
+        times = data.ends - (data.ends[0] - data.lengths[0])
+        known = np.isfinite(data.values)
+        infected = np.cumsum(np.interp(times, times[known], data.values[known])) / self.ascertainment / self.population
+        at = np.linspace(0, times[-1], _KNOTS)
+        susceptible = np.maximum(0.01, 1 - np.interp(at, [0, *times], [0, *infected]))
+        return Ramp(1 / (self.infectious_days * susceptible), at=at)
 
 
 def default_problem(cases: pd.Series, assumptions: Assumptions, model: Model | None = None) -> tuple[Model, Incidence]:
