@@ -3,12 +3,13 @@
 import dataclasses
 import hashlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
 from epijax.core.arrays import float_type
 from epijax.core.errors import InputError
@@ -59,7 +60,7 @@ class Reading:
         if not self.needs:
             raise InputError("Nothing is read from the runs: no output uses a compartment or a flow, and none is kept.")
         digest = hashlib.sha256(repr((list(known), list(outputs), str(traced.jaxpr))).encode())
-        for constant in traced.consts:
+        for constant in _constants(traced):
             digest.update(np.asarray(constant).tobytes())
         self._digest = digest.hexdigest()
 
@@ -88,6 +89,17 @@ class Reading:
     def size(self) -> int:
         """The length of the vector."""
         return sum(map(math.prod, self.shapes.values()))
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """The values built into a jaxpr, which its text leaves out. A jitted function inside it keeps its own."""
+    yield from getattr(jaxpr, "consts", ())
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
+    yield from (atom.val for atom in atoms if isinstance(atom, Literal))
+    for param in jax.tree.leaves([eqn.params for eqn in jaxpr.eqns]):
+        if hasattr(param, "eqns"):
+            yield from _constants(param)
 
 
 def _evaluate(name: str, function: Output, run: Trajectory) -> Any:

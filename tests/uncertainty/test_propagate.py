@@ -1,5 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -13,6 +14,7 @@ from epijax.uncertainty.quantile_map import QuantileMap
 
 # With no transmission, I(t) = 100 exp(-gamma t), so every quantile is known.
 DECAY = ej.models.SIR(beta=0.0, gamma=dist.Uniform(0.1, 1.2), population=1000, initial={"I": 100})
+GENTLE = ej.with_parameters(DECAY, {"gamma": dist.Uniform(0.01, 0.02)})
 GAMMA = stats.uniform(0.1, 1.1)
 OPTIONS = {"until": 10, "keep": ["I", "recovery"], "outputs": {"left": lambda run: run["I"][-1]}}
 LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
@@ -83,10 +85,17 @@ def test_scenarios_share_their_draws_and_new_values_never_recompile(compilations
 def test_an_output_sees_the_present_value_of_a_variable():
     factor = 1.0
     outputs = {"start": lambda run: factor * run["I"][0]}
-    gentle = ej.with_parameters(DECAY, {"gamma": dist.Uniform(0.01, 0.02)})
-    before = ej.propagate(gentle, 10, outputs=outputs, keep=[], draws=2)["start"]
+    before = ej.propagate(GENTLE, 10, outputs=outputs, keep=[], draws=2)["start"]
     factor = 3.0
-    assert [*before, *ej.propagate(gentle, 10, outputs=outputs, keep=[], draws=2)["start"]] == [100, 100, 300, 300]
+    assert [*before, *ej.propagate(GENTLE, 10, outputs=outputs, keep=[], draws=2)["start"]] == [100, 100, 300, 300]
+
+
+def test_jitted_outputs_that_differ_only_in_an_array_do_not_share_code():
+    def start(weights):
+        outputs = {"start": jax.jit(lambda run: (weights * run["I"])[0])}
+        return ej.propagate(GENTLE, 10, outputs=outputs, keep=[], draws=2)["start"][0]
+
+    assert [start(np.full(11, weight)) for weight in (1.0, 3.0)] == [100, 300]
 
 
 def test_bands_by_group_and_their_fan_chart():
