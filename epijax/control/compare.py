@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epijax.control.audit import Auditor, fine_detail
+from epijax.control.controls import Control
 from epijax.control.objectives import TotalDeaths, TotalInfections, death_flows, infection_flows
 from epijax.control.plan import Plan
 from epijax.control.problem import Problem, Split
@@ -122,13 +123,26 @@ def _measures(source: Source, fatality: Any, outcomes: Any) -> dict[str, Callabl
     return measures | dict(outcomes or {})
 
 
+def _controls_of(name: str, plan: Plan, source: Source) -> Mapping[str, Control]:
+    """A plan's controls, unless they would be moved to other days than those that they were made for."""
+    if plan.problem.course.fitted_to_now:
+        raise InputError(f"The plan {name!r} was revised on a later fit, so its clock starts before the data end.")
+    made_for = plan.problem.source
+    is_dated = made_for.date is not None and source.date is not None
+    then, now = (f"{own.date:%Y-%m-%d}" if is_dated else f"t = {own.offset:g}" for own in (made_for, source))
+    if made_for.offset and source.offset and then != now:
+        raise InputError(
+            f"The plan {name!r} starts at {then}, but this fit's data end at {now}. Revise it with .replan(), "
+            "or pass its .controls to start the same levels from the end of these data."
+        )
+    return plan.controls
+
+
 class _Scenario:
     """One scenario's fixed controls, and its tight solve."""
 
     def __init__(self, name: str, given: Any, source: Source, measures: Mapping[str, Any], draws: Draws) -> None:
-        if isinstance(given, Plan) and given.problem.course.fitted_to_now:
-            raise InputError(f"The plan {name!r} was revised on a later fit, so its clock starts before the data end.")
-        controls = given.controls if isinstance(given, Plan) else given
+        controls = _controls_of(name, given, source) if isinstance(given, Plan) else given
         course, layouts = source.lay_out(controls)
         for layout in layouts:
             if np.any(layout.lower != layout.upper):

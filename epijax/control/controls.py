@@ -51,8 +51,8 @@ class Control(abc.ABC):
         """This control under the name `name`, for an example of the model and a horizon."""
 
     @abc.abstractmethod
-    def with_values(self, values: np.ndarray) -> Self:
-        """The same control, fixed at its lever's `values`."""
+    def with_values(self, values: np.ndarray, until: float) -> Self:
+        """The same control, fixed at its lever's `values`, and lifted by `until` however long the run."""
 
     def __repr__(self) -> str:
         given = [
@@ -132,8 +132,8 @@ class Stepped(Control):
 
         return (AtMost(changes, self.max_change, name=f"change in {name}"),)
 
-    def with_values(self, values: np.ndarray) -> Self:
-        return dataclasses.replace(self, values=values)
+    def with_values(self, values: np.ndarray, until: float) -> Self:
+        return dataclasses.replace(self, values=values, end=min(self.end or until, until))
 
 
 def _groups(name: str, by_group: bool | str, model: Model) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -279,6 +279,6 @@ class Block(Control):
         lower[:2] = np.minimum(upper[:2], np.maximum(lower[:2], _NUDGE * until))
         return Layout(BlockLever(name, OnParameter(parameter, -1.0), (3,), until), lower, upper)
 
-    def with_values(self, values: np.ndarray) -> Self:
+    def with_values(self, values: np.ndarray, until: float) -> Self:
         start, length, strength = values.tolist()
-        return dataclasses.replace(self, start=start, length=length, strength=strength)
+        return dataclasses.replace(self, start=start, length=min(length, until - start), strength=strength)

@@ -100,9 +100,9 @@ class Plan:
     @property
     def controls(self) -> dict[str, Control]:
         """The controls, fixed at the plan's values: a scenario for `compare`."""
-        course = self.problem.course
+        course, until = self.problem.course, self.problem.course.times.until
         values = {lever.name: own for lever, own in zip(course.levers, course.split(self.values), strict=True)}
-        return {name: control.with_values(values[name]) for name, control in self.problem.controls.items()}
+        return {name: control.with_values(values[name], until) for name, control in self.problem.controls.items()}
 
     @property
     def constraints(self) -> "pd.DataFrame":

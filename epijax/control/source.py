@@ -13,10 +13,10 @@ from epijax.control.controls import Control, Layout
 from epijax.control.course import Course
 from epijax.control.vaccination import Immunisation
 from epijax.core.arrays import as_floats
-from epijax.core.checks import is_abstract, prepare, whole_number
+from epijax.core.checks import check_values, is_abstract, prepare, whole_number
 from epijax.core.errors import InputError
 from epijax.core.model import Model
-from epijax.core.parameters import normalise, unknowns
+from epijax.core.parameters import get_parameter, normalise, unknowns, with_parameters
 from epijax.solve.engine import Method
 from epijax.solve.grid import Times
 from epijax.solve.jumps import find_jumps, with_jumps
@@ -61,23 +61,30 @@ class Source:
     def of(cls, given: Any, times: Times, seed: int, verb: str) -> "Source":
         """The source for whatever a user passed as the model."""
         whole_number("seed", seed, least=0)
-        method = Method(times.substeps())
         if is_posterior(given):
             source = cls._of_posterior(given, times, seed, verb)
         elif isinstance(given, Model) and unknowns(normalise(given)):
-            from epijax.inference.priors import draw_priors, prepare_with_priors
-
-            model, example = prepare_with_priors(given, times.until, verb)
-            source = cls(
-                model, example, times, method, 0.0, None, np.inf, lambda n: draw_priors(model, times.until, n, seed)
-            )
+            source = cls._of_priors(given, times, seed, verb)
         else:
             model = prepare(given, verb)
-            source = cls(model, model, times, method)
+            source = cls(model, model, times, Method(times.substeps()))
         if is_abstract(source.example):
             raise InputError(f"{verb} cannot run under jit, grad or vmap; got a model with traced values.")
         jumps = find_jumps(source.example, source.offset + times.until)
         return dataclasses.replace(source, model=with_jumps(source.model, jumps))
+
+    @classmethod
+    def _of_priors(cls, given: Model, times: Times, seed: int, verb: str) -> "Source":
+        from epijax.inference.priors import draw_priors, prepare_with_priors
+
+        model, example = prepare_with_priors(given, times.until, verb)
+
+        def take(count: int) -> Draws:
+            draws = draw_priors(model, times.until, count, seed)
+            _refuse_negative(model, example, draws)
+            return draws
+
+        return cls(model, example, times, Method(times.substeps()), available=np.inf, take=take)
 
     @classmethod
     def _of_posterior(cls, post: Any, times: Times, seed: int, verb: str) -> "Source":
@@ -115,6 +122,23 @@ class Source:
         layouts = [controls[name].lay_out(name, self.example, self.times.until) for name in ordered]
         levers = tuple(layout.lever for layout in layouts)
         return Course(self.model, levers, self.times, self.offset, self.method), layouts
+
+
+def _refuse_negative(model: Model, example: Model, draws: dict[str, np.ndarray]) -> None:
+    """Refuse draws below 0 of a parameter that cannot be. One that can, such as a coefficient, passes."""
+    priors = unknowns(model)
+    for name in priors:
+        if name not in draws or not np.any(below := draws[name] < 0):
+            continue
+        # Only just below 0, as the other unknowns hold placeholders that a real draw could outweigh.
+        trial = as_floats(np.where(below.any(axis=0), -1e-9, get_parameter(example, name)))
+        try:
+            check_values(with_parameters(example, {name: trial}), placeholders=priors.keys() - {name})
+        except InputError:
+            raise InputError(
+                f"{name} must not be negative; its prior gave {draws[name].min():.3g}. "
+                "Use a prior on positive values, such as LogNormal or TruncatedNormal(..., low=0)."
+            ) from None
 
 
 def is_posterior(given: Any) -> bool:

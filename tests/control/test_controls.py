@@ -7,6 +7,8 @@ from scipy.integrate import quad
 
 import epijax as ej
 from benchmarks.control_problems import small_sir
+from epijax.control.source import Source
+from epijax.solve.grid import Times
 
 
 def two_ages():
@@ -132,6 +134,26 @@ def test_bad_input_is_refused_before_anything_compiles(changes, message, compila
     with pytest.raises(ej.InputError, match=message):
         ej.optimize(small_sir(), 100, **(usual | changes()))
     assert compilations == []
+
+
+@pytest.mark.parametrize("name", ["beta", "initial.I"])
+def test_a_prior_that_draws_a_negative_rate_or_size_is_refused(name):
+    model = ej.with_parameters(small_sir(), {name: dist.Normal(0.1, 0.2)})
+    with pytest.raises(ej.InputError, match=f"{name} must not be negative; its prior gave -0"):
+        ej.compare(model, 20, scenarios={"baseline": {}}, draws=100)
+
+
+def test_a_coefficient_may_be_drawn_negative():
+    model = ej.with_parameters(small_sir(), {"beta": ej.Seasonal(0.5, dist.Uniform(-0.5, 0.5), period=30)})
+    assert Source.of(model, Times(20.0, 1.0), 0, "compare").take(100)["beta.amplitude"].min() < -0.4
+
+
+@pytest.mark.parametrize("control", [ej.Reduce(max=0.5, every=20), ej.Block(start=5, length=30, strength=(0, 0.5))])
+def test_a_plan_is_lifted_at_its_own_end_in_a_longer_comparison(control, scipy_sir):
+    plan = ej.optimize(small_sir(), 20, controls={"beta": control}, minimize=ej.TotalInfections(), starts=1)
+    infections = ej.compare(small_sir(), 60, scenarios={"baseline": plan}).outcomes["baseline"]["infections"]
+    betas = [0.5 if control.start else 0.25, 0.25, 0.5]
+    assert infections == pytest.approx(0.99 - scipy_sir([0, 5, 20, 60], betas)[0][-1])
 
 
 def test_a_scenario_needs_values():

@@ -31,7 +31,7 @@ def seir_peaks(draws, levels):
     return peaks
 
 
-def test_a_cap_holds_with_its_probability_on_fresh_draws_of_italy(italy):
+def test_a_cap_holds_with_its_probability_on_fresh_draws_of_italy(italy, school):
     plan = chance_plan(italy, weeks=12, cap=50_000, draws=60, held_out=300, starts=1)
     levels = plan.control("beta")
     assert plan.feasible and plan.converged and levels.shape == (12,) and levels.max() > 0.05
@@ -39,6 +39,8 @@ def test_a_cap_holds_with_its_probability_on_fresh_draws_of_italy(italy):
     assert plan.constraints.loc["cap", "held_out"] == np.mean(plan.run["I"].max(axis=1) <= 50_050)
     assert 0.87 <= np.mean(seir_peaks(italy.take(1000, horizon=210, seed=99), levels) <= 50_000) <= 0.95
     assert plan.to_frame()["first_day"][0] == pd.Timestamp("2020-06-29")
+    with pytest.raises(ej.InputError, match="but this fit's data end at"):
+        ej.compare(school, 84, scenarios={"made for another day": plan})
 
 
 def test_cvar_is_the_mean_of_the_worst_draws():
