@@ -1,5 +1,6 @@
 """`epijax plan`: from a saved fit to a weekly policy."""
 
+import dataclasses
 import enum
 import json
 import warnings
@@ -8,17 +9,28 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from epijax.cli.model_spec import find_model
 from epijax.core.errors import EpijaxWarning, InputError
 
 if TYPE_CHECKING:
     from epijax.control.plan import Plan
+    from epijax.inference.posterior import Posterior
 
 Harm = enum.StrEnum("Harm", ["infections", "eventual", "peak"])
+
+_FALLS_UNAIDED = (
+    "This fit assumes that transmission returns to a level unaided, so the plan may do too little. "
+    "Fit again with --transmission walk."
+)
 
 
 def plan(
     fit: Annotated[Path, Argument(metavar="FIT", dir_okay=False, help="A fit.nc that `epijax fit` wrote.")],
     out: Annotated[Path, Option("--out", metavar="DIR", file_okay=False, help="The folder for the results.")],
+    model: Annotated[
+        str | None,
+        Option("--model", help="For a fit of your own model: its FILE.py[:NAME] again, which is run as Python."),
+    ] = None,
     weeks: Annotated[int, Option(min=1, max=520, help="The length of the plan, from the end of the data.")] = 12,
     cap: Annotated[float | None, Option(help="The most people in --compartment at once, reported or not.")] = None,
     compartment: Annotated[list[str] | None, Option(help="What --cap counts; repeat to add up. [default: I]")] = None,
@@ -46,7 +58,10 @@ def plan(
     from epijax.core.checks import positive_number
     from epijax.core.parameters import unknowns
 
-    peak, restriction = ej.Peak(*(compartment or ["I"])), ej.Cost({parameter: 1 / 7})
+    def restriction(run: Any) -> Any:  # not ej.Cost, which would price a flow that has the parameter's name
+        return run.control(parameter).sum()
+
+    peak = ej.Peak(*(compartment or ["I"]))
     harms: dict[Harm, Any] = {Harm.infections: ej.TotalInfections(), Harm.eventual: ej.EventualSize(), Harm.peak: peak}
     limits = [] if budget is None else [ej.AtMost(restriction, budget, name="budget")]
     if cap is not None:
@@ -54,13 +69,7 @@ def plan(
         limits.append(ej.AtMost(peak, positive_number("--cap", cap), probability=chance, name="cap"))
     if max_change is not None:
         positive_number("--max-change", max_change)
-    posterior = ej.load(fit)
-    if any(isinstance(prior, ej.MeanReverting) for prior in unknowns(posterior.model).values()):
-        message = (
-            "This fit assumes that transmission returns to a level unaided, so the plan may do too little. "
-            "Fit again with --transmission walk."
-        )
-        warnings.warn(message, EpijaxWarning, stacklevel=1)
+    posterior = _load(fit, model)
     out.mkdir(parents=True, exist_ok=True)  # a folder that cannot be made should fail before the search, not after
     with warnings.catch_warnings(action="ignore", category=EpijaxWarning):  # the printed plan ends with them
         found = ej.optimize(
@@ -73,10 +82,35 @@ def plan(
             seed=seed,
         )
         found = found if allowed is None else found.rounded(allowed)
+    if any(isinstance(prior, ej.MeanReverting | ej.Waves) for prior in unknowns(posterior.model).values()):
+        found = dataclasses.replace(found, warnings=(*found.warnings, _FALLS_UNAIDED))
     _write(found, out)
     print(f"{found!r}\n\nResults: {out}")
     if not found.feasible:
         raise Exit(1)
+
+
+def _load(fit: Path, spec: str | None) -> "Posterior":
+    """The fit, with the user's own classes and functions taken from the model that `spec` names."""
+    from epijax.core.parameters import named_nodes, normalise
+    from epijax.core.transforms.rewiring import layers
+    from epijax.inference.storage.describe import Describer
+    from epijax.inference.storage.files import load
+
+    if spec is None:
+        try:
+            return load(fit)
+        except InputError as error:
+            if "ej.load(" not in str(error):
+                raise
+            raise InputError(f"{error} Or give --model FILE.py, as for `epijax fit`.") from None
+    model = find_model(spec)
+    if isinstance(model, type):
+        return load(fit, model=model)
+    model, describer = normalise(model), Describer()
+    describer.describe(model)
+    classes = [type(node) for node in (*layers(model), *named_nodes(model).values())]
+    return load(fit, model=classes, parameters=describer.supplied)
 
 
 def _levels(text: str, highest: float) -> list[float]:

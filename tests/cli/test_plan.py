@@ -8,7 +8,28 @@ import pytest
 
 import epijax as ej
 from epijax.cli.app import main
+from epijax.cli.model_spec import find_model
 from epijax.data.examples import BOYS_IN_BED
+
+OWN_MODEL = """
+import epijax as ej
+import numpyro.distributions as dist
+
+class Own(ej.Model):
+    infection: ej.Parameter
+    gamma: ej.Parameter
+
+    compartments = ("S", "I", "R")
+    infected = ("I",)
+
+    def flows(self, t, y):
+        return {
+            "infection": ej.Infection("S", "I", self.infection * y["S"] * y["I"] / y.total),
+            "recovery": ej.Flow("I", "R", self.gamma * y["I"]),
+        }
+
+model = Own(infection=dist.LogNormal(0.5, 0.3), gamma=lambda t: 0.5 + 0 * t, population=763, initial={"I": 1})
+"""
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +65,29 @@ def test_a_saved_fit_gives_a_dated_policy(saved, plan, tmp_path):
     beta = np.quantile(ej.load(saved)["beta"], 0.9)
     model = ej.models.SIR(beta=ej.Steps(beta * cuts.values, at=cuts.at), gamma=0.5, population=763, initial={"I": 1})
     assert ej.simulate(model, 18)["I"].max() <= 120
+
+
+def test_a_fit_of_ones_own_model_is_planned_with_its_file(plan, tmp_path):
+    """The parameter shares its name with a flow, whose people the budget must not count."""
+    source, fit = tmp_path / "own.py", tmp_path / "own.nc"
+    source.write_text(OWN_MODEL)
+    seen = ej.Prevalence("I", np.array(BOYS_IN_BED[:4]), noise=ej.Poisson())
+    ej.sample(find_model(str(source)), seen, method="map").save(fit)
+    flags = ("--weeks", "1", "--budget", "0.5", "--parameter", "infection")
+    code, printed = plan(fit, *flags)
+    assert code == 2 and "give --model FILE.py" in printed.err
+    code, _ = plan(fit, *flags, "--model", str(source))
+    assert code == 0 and pd.read_csv(tmp_path / "plan.csv")["level"][0] == pytest.approx(0.5, rel=1e-3)
+
+
+def test_a_fit_that_expects_waves_to_pass_is_warned_of(plan, tmp_path):
+    beta = ej.Waves(0.25, latent_days=0, infectious_days=4)
+    model = ej.models.SIR(beta=beta, gamma=0.25, population=1e6, initial={"I": 100})
+    seen = ej.Prevalence("I", np.round(100 * np.exp(0.05 * np.arange(1, 15))), noise=ej.Poisson())
+    ej.sample(model, seen, method="map").save(tmp_path / "waves.nc")
+    _, printed = plan(tmp_path / "waves.nc", "--weeks", "1", "--budget", "0.5")
+    said = json.loads((tmp_path / "plan.json").read_text())["warnings"][-1]
+    assert "returns to a level unaided" in said and said in printed.out
 
 
 def test_an_impossible_cap_exits_1_and_says_why(saved, plan, tmp_path):
