@@ -27,6 +27,8 @@ class Margins:
         body = [row for row in self.top.values() if {Kind.DATE, Kind.NUMBER} & set(map(kind_of, row))]
         self.kinds = [usual_kind(list(cells)) for cells in zip(*(body[1:] or body)[-40:], strict=True)]
         self.typed = [i for i, kind in enumerate(self.kinds) if kind in (Kind.DATE, Kind.NUMBER)]
+        if len(body) == 1 and self.kinds.count(Kind.DATE) > 1 and Kind.NUMBER not in self.kinds:
+            self.typed = []  # a lone row of dates is a wide table's header, with no counts below it
 
     def row(self, index: int) -> list[str]:
         return [to_text(column[index]) for column in self.columns[:_SEARCHED_COLUMNS]]

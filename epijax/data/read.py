@@ -15,10 +15,8 @@ from epijax.data.cleaning import clean, not_later
 from epijax.data.counts import read_counts
 from epijax.data.notes import Notes, counted, option
 from epijax.data.options import Options
-from epijax.data.table import Table, load_table, read_table
+from epijax.data.table import Table, load_table
 from epijax.data.timeline import Timeline, read_timeline
-
-__all__ = ["read_cases", "read_table"]
 
 
 def read_cases(

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from epijax.core.errors import InputError
-from epijax.data.read import read_cases, read_table
+from epijax.data.read import read_cases
+from epijax.data.table import read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::epijax.core.errors.EpijaxWarning")
 
