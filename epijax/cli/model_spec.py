@@ -1,10 +1,11 @@
 """A model from the command line: a built-in one by name, or one in the user's .py file, with its parameters."""
 
 import ast
-import dataclasses
 import importlib
 import importlib.util
+import inspect
 import operator
+import re
 import sys
 import traceback
 from collections.abc import Mapping, Sequence
@@ -59,8 +60,11 @@ def build_model(
     from epijax.core.parameters import with_parameters
 
     found = find_model(spec)
-    values = assignments("--set", settings)
-    seeds = assignments("--initial", initial)
+    values = _assignments("--set", settings)
+    seeds = _assignments("--initial", initial)
+    given = [f"initial.{name}" for name in seeds] + ["population"] * (population is not None)
+    for name in values.keys() & given:
+        raise InputError(f"--set and --{name.split('.')[0]} both give {name}; leave one out.")
     seeds |= {name.removeprefix("initial."): values.pop(name) for name in list(values) if name.startswith("initial.")}
     population = values.pop("population", None) if population is None else population
     if isinstance(found, type):
@@ -83,13 +87,15 @@ def find_model(spec: str) -> "Model | type[Model]":
     return built_in[spec.lower()]
 
 
-def assignments(option: str, texts: Sequence[str] | None) -> dict[str, Any]:
+def _assignments(option: str, texts: Sequence[str] | None) -> dict[str, Any]:
     """The values of a repeated NAME=VALUE option. They are parsed, never run as code."""
     values = {}
     for text in texts or ():
         name, _, value = (part.strip() for part in text.partition("="))
         if name in values:
             raise InputError(f"{option} gives {name} twice.")
+        if re.match(r"[^(\[]*,", value):  # Python would read 1,000 as the two numbers 1 and 0
+            raise InputError(f"{option} takes a number as 1000 or 0.5, and a list in brackets; got {text!r}.")
         try:
             values[name] = _value(ast.parse(value, mode="eval").body)
         except (SyntaxError, ValueError, TypeError, ArithmeticError):
@@ -127,12 +133,13 @@ def _constructor(name: str) -> Any:
 
 
 def _instance(kind: Any, values: Mapping[str, Any], defaults: Mapping[str, Any]) -> "Model":
-    fields = {field.name: field for field in dataclasses.fields(kind) if field.init}
-    for name in values.keys() - fields.keys():
-        raise unknown_name("parameter", name, fields, where=kind.__name__)
-    values = {name: value for name, value in defaults.items() if name in fields} | dict(values)
-    required = [name for name, field in fields.items() if field.default is field.default_factory is dataclasses.MISSING]
-    if missing := [name for name in required if name not in values]:
+    arguments = list(inspect.signature(kind.__init__).parameters.values())[1:]
+    named = {own.name: own for own in arguments if own.kind not in (own.VAR_POSITIONAL, own.VAR_KEYWORD)}
+    passed_on = ["population", "initial"] * any(own.kind is own.VAR_KEYWORD for own in arguments)
+    for name in values.keys() - {*named, *passed_on}:
+        raise unknown_name("parameter", name, [*named, *passed_on], where=kind.__name__)
+    values = {name: value for name, value in defaults.items() if name in named} | dict(values)
+    if missing := [name for name, own in named.items() if own.default is own.empty and name not in values]:
         raise InputError(f"{kind.__name__} needs values: add {' '.join(f'--set {name}=VALUE' for name in missing)}.")
     return kind(**values)
 

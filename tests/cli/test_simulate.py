@@ -72,6 +72,11 @@ def test_a_class_in_a_file_with_a_schedule(command):
     assert (model.rate.values, model.rate.at, model.start()) == ([0.5, 0.25], [7], {"A": 8, "B": 2})
 
 
+def test_a_class_is_asked_for_its_arguments_and_not_its_fields():
+    model = build_model("AgeOfInfectionSIR", ["beta=0.5", "gamma=0.2", "oldest=20", "cells=10"], 100, ["I=1"])
+    assert (model.shape, model.base.beta, model.base.start()["S"]) == ((10,), 0.5, 99)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -80,6 +85,9 @@ def test_a_class_in_a_file_with_a_schedule(command):
         ([*SEIR, "-p", "gama=1"], "Did you mean 'gamma'"),
         ([*SEIR, "-p", "beta=1"], "gives beta twice"),
         ([*SEIR, "-p", "mu=print(1)"], "must be NAME=VALUE"),
+        ([*SEIR, "--initial", "I=1,000"], "as 1000 or 0.5"),
+        ([*SEIR, "-p", "population=5"], "both give population"),
+        ([*SEIR, "--initial", "I=1", "-p", "initial.I=2"], "both give initial.I"),
         ([*SEIR, "-p", "mu"], "must be NAME=VALUE"),
         ([*SEIR, "-p", "mu=-1"], "mu must not be negative"),
         ([*SEIR, "-p", "mu=LogNormal(0, 1)"], "needs a number for mu"),
