@@ -23,6 +23,7 @@ class WildlifeSIR(Model):
     compartments = ("S", "I", "R", "D")
     infected = ("I",)
     dead = ("D",)
+    mass_action = True
 
     def flows(self, t: Any, y: State) -> dict[str, Flow]:
         return {
@@ -54,6 +55,7 @@ class FoxRabies(Model):
 
     compartments = ("S", "E", "I", "V")
     infected = ("E", "I")
+    mass_action = True
 
     def flows(self, t: Any, y: State) -> dict[str, Flow]:
         return {

@@ -106,6 +106,10 @@ class WithIncidence(Transform):
         }
 
 
+def _is_mass_action(layer: Model) -> bool:
+    return getattr(layer, "mass_action", False) or isinstance(getattr(layer, "incidence", None), MassAction)
+
+
 def with_incidence(
     model: Model, incidence: Callable[[Any, Any], Any], *, of: str | Sequence[str] | None = None
 ) -> Model:
@@ -119,8 +123,8 @@ def with_incidence(
     require_ode(model, "with_incidence")
     if not callable(incidence) or isinstance(incidence, type):
         raise InputError(f"incidence must be a function of (I, N), such as ej.Saturating(0.01); got {incidence!r}.")
-    if isinstance(incidence, MassAction) and any(getattr(layer, "mass_action", False) for layer in layers(model)):
-        raise InputError("The model has mass_action=True already, so MassAction would multiply by N twice.")
+    if isinstance(incidence, MassAction) and any(map(_is_mass_action, layers(model))):
+        raise InputError("The model infects by mass action already, so MassAction would multiply by N twice.")
     names = (parts_of("I", model.compartments) or model.infected) if of is None else of
     if not names:
         raise InputError("with_incidence needs of=, the compartments that the incidence depends on.")

@@ -13,7 +13,8 @@ from epijax.core.model import Model, Parameter, Transform
 from epijax.core.transforms.by_group import ArrayParameter
 from epijax.core.transforms.grouping import Labels, grouped, square_in_order
 from epijax.core.transforms.parts import resolve
-from epijax.core.transforms.rewiring import changed, check_range, known_numbers, living, merged, on_axes
+from epijax.core.transforms.quarantine import at_large
+from epijax.core.transforms.rewiring import changed, check_range, known_numbers, merged, on_axes
 from epijax.core.transforms.routes import Departures, Journeys, Routes, lay_out
 from epijax.core.transforms.stratify import Grouped
 
@@ -69,11 +70,11 @@ def patches(
         movement: the rate per head on each route, as `{(origin, destination): rate}`, or as a dense or SciPy
             sparse matrix whose row is the origin and whose diagonal is 0.
         mobility: a factor on every rate, or one for each origin. A travel ban is a schedule here.
-        moving: the compartments whose people move; by default, every living one.
+        moving: the compartments whose people move; by default, every living one but those that `quarantine` added.
         by_route: count `movement` by route instead, in the order given, or row by row for a matrix. It is slower.
     """
     base, axes = grouped(model, "patches", groups, population, parameters, initial, name, default_name="patch")
-    movers = living(model) if moving is None else resolve(moving, model.compartments, "compartment", "moving")
+    movers = at_large(model) if moving is None else resolve(moving, model.compartments, "compartment", "moving")
     origins, destinations, rates = _routes(movement, axes[-1][1])
     check_range("movement", rates)
     if not len(origins):

@@ -9,8 +9,17 @@ import numpy as np
 from epijax.core.errors import InputError, unknown_name
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter, Transform
-from epijax.core.transforms.parts import part_name, resolve
-from epijax.core.transforms.rewiring import Exits, changed, merged, moves_between_groups, on_axes, require_new
+from epijax.core.transforms.parts import part_name, parts_of, resolve
+from epijax.core.transforms.rewiring import (
+    Exits,
+    changed,
+    layers,
+    living,
+    merged,
+    moves_between_groups,
+    on_axes,
+    require_new,
+)
 
 
 class Quarantined(Transform):
@@ -63,6 +72,12 @@ class Quarantined(Transform):
         if isinstance(flow, Infection) or moves_between_groups(flow):
             return False
         return self.release_rate is None or flow.target is None or flow.target in self.dead
+
+
+def at_large(model: Model) -> tuple[str, ...]:
+    """The living compartments whose people are not in quarantine."""
+    held = [name for layer in layers(model) if isinstance(layer, Quarantined) for _, name in layer.twins]
+    return tuple(name for name in living(model) if not any(parts_of(whole, [name]) for whole in held))
 
 
 def quarantine(

@@ -60,7 +60,7 @@ class Vaccinated(Transform):
             is_leak = isinstance(flow, Infection) and self.efficacy is not None
             if flow.source != S:
                 flows[name] = flow
-            elif is_leak or flow.target in (None, S):
+            elif is_leak or flow.target in (None, S, *self.dead):
                 flows |= {part_name(name, S, part): exits.confined(name, flow, part, y[part]) for part in (S, V)}
                 if is_leak:
                     leak = flows[part_name(name, S, V)]

@@ -64,6 +64,27 @@ def test_doses_mean_the_same_before_and_after_stratifying(doses, given):
         np.testing.assert_allclose(slope_of(model)(state)[3], given)
 
 
+def test_the_vaccinated_die_into_a_compartment_of_the_dead_too():
+    class Mortal(ej.Model):
+        compartments = ("S", "D")
+        dead = ("D",)
+
+        def flows(self, t, y):
+            return {"death": ej.Flow("S", "D", 0.1 * y["S"])}
+
+    np.testing.assert_allclose(slope_of(ej.vaccinate(Mortal(), rate=0))([30, 0, 10]), [-3, 4, -1])
+
+
+def test_nobody_travels_in_quarantine_in_either_order():
+    places = {"groups": ["a", "b"], "population": [100, 100], "movement": {("a", "b"): 0.5}}
+    for model in (
+        ej.patches(ej.quarantine(PLAIN, rate=0.1), **places),
+        ej.quarantine(ej.patches(PLAIN, **places), rate=0.1),
+    ):
+        slopes = slope_of(model)([[90, 100], [0, 0], [0, 0], [10, 0]])
+        np.testing.assert_allclose(slopes[[0, 3]], [[-45, 45], [-2, 0]])
+
+
 def test_coverage_wanes():
     run = run_of(ej.vaccinate(PLAIN, coverage=0.6, waning=0.1), np.arange(5.0))
     np.testing.assert_allclose(run["V"], 600 * np.exp(-0.1 * np.arange(5)))
@@ -125,6 +146,8 @@ def test_a_prevalence_switch_slides_along_its_level():
         (lambda: ej.quarantine(ej.models.SIS(1, 1), rate=1, release_rate=1), "Unknown compartment 'R' in to="),
         (lambda: ej.with_incidence(PLAIN, ej.MassAction), "must be a function"),
         (lambda: ej.with_incidence(SIR(1, 1, mass_action=True), ej.MassAction()), "twice"),
+        (lambda: ej.with_incidence(WildlifeSIR(1, 1, 1, 1), ej.MassAction()), "twice"),
+        (lambda: ej.with_incidence(ej.with_incidence(PLAIN, ej.MassAction()), ej.MassAction()), "twice"),
         (lambda: ej.cull(InSteps(), rate=1), "ordinary differential equations; got InSteps"),
         (lambda: ej.Switch(0, 0.5), "level must be above 0"),
     ],
