@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Parameter
+from epijax.core.transforms.rewiring import check_range
 from epijax.models.template import Textbook
 
 
@@ -30,6 +31,10 @@ class SLIAR(Textbook):
     compartments: ClassVar[tuple[str, ...]] = ("S", "L", "I", "A", "R", "D")
     infected: ClassVar[tuple[str, ...]] = ("L", "I", "A")
     dead = ("D",)
+
+    def __check_init__(self) -> None:
+        check_range("p", self.p, most=1)
+        check_range("delta", self.delta, most=1)
 
     def flows(self, t: Any, y: State) -> dict[str, Flow]:
         infectious = y["I"] + self.epsilon * y["L"] + self.rho * y["A"]
@@ -180,6 +185,9 @@ class SIapsQR(Textbook):
 
     compartments = ("S", "I.a", "I.p", "I.s", "Q", "R")
     infected = ("I.a", "I.p", "I.s", "Q")
+
+    def __check_init__(self) -> None:
+        check_range("phi", self.phi, most=1)
 
     def flows(self, t: Any, y: State) -> dict[str, Flow]:
         force = self._incidence(self.beta_a * y["I.a"] + self.beta_p * y["I.p"] + self.beta_s * y["I.s"], y)

@@ -6,6 +6,7 @@ from epijax.core.errors import InputError
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter
 from epijax.core.transforms.demography import removals
+from epijax.core.transforms.rewiring import check_range
 
 
 class HostVector(Model):
@@ -27,6 +28,8 @@ class HostVector(Model):
 
     def __check_init__(self) -> None:
         _require_initial(self, "Sv", "the number of uninfected vectors")
+        check_range("b", self.b, most=1)
+        check_range("c", self.c, most=1)
 
     def flows(self, t: Any, y: State) -> dict[str, Flow]:
         return {

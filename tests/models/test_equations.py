@@ -207,3 +207,12 @@ def test_the_matrix_model_reproduces_a_named_one(kind):
 def test_bad_input(build, message):
     with pytest.raises(ej.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), [("SLIAR", "p"), ("TwoStageSLIAR", "delta"), ("SIapsQR", "phi"), ("HostVector", "c")]
+)
+def test_a_probability_given_in_per_cent_is_refused(kind, name):
+    start = {"Sv": 1} if kind == "HostVector" else {}
+    with pytest.raises(ej.InputError, match=f"{name} must be at least 0 and at most 1; got 60"):
+        with_random_rates(getattr(ej.models, kind), initial=start, **{name: 60})
