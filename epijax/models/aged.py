@@ -37,9 +37,16 @@ class AgeOfInfectionSIR(Aged):
         grid_tolerance: float = 0.01,
         **options: Any,
     ) -> None:
-        grid: dict[str, Any] = {"oldest": oldest, "cells": cells, "grid_tolerance": grid_tolerance}
-        shapes: dict[str, Any] = {"profiles": {"gamma": Profile.of("recovery", recovery)}, "infectivity": infectivity}
-        fields = age_options(SIR(beta, gamma, **options), resets="infection", density=1.0, **grid, **shapes)
+        fields = age_options(
+            SIR(beta, gamma, **options),
+            oldest,
+            cells,
+            grid_tolerance,
+            profiles={"gamma": Profile.of("recovery", recovery)},
+            infectivity=infectivity,
+            resets="infection",
+            density=1.0,
+        )
         Aged.__init__(self, **fields, newborn=("I",))
 
     def check(self) -> None:
@@ -83,8 +90,8 @@ class AntigenicDrift(Aged):
         shape = Profile.of("susceptibility", susceptibility)
         if shape.kind == "cells":
             raise InputError(f"susceptibility must be a function or a curve such as ej.Ramp; got {susceptibility!r}.")
-        grid: dict[str, Any] = {"oldest": oldest, "cells": cells, "grid_tolerance": grid_tolerance}
-        fields = age_options(SIS(beta, gamma, **options), profiles={"beta": shape}, resets="recovery", **grid)
+        sis = SIS(beta, gamma, **options)
+        fields = age_options(sis, oldest, cells, grid_tolerance, profiles={"beta": shape}, resets="recovery")
         Aged.__init__(self, **fields)
         self.speed = speed
 

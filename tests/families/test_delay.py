@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -168,6 +170,19 @@ def test_a_kernel_integrates_as_its_distribution(kernel, exact):
 def test_bad_delays_are_refused_with_the_reason(model, reason):
     with pytest.raises(ej.InputError, match=reason):
         ej.simulate(model, 40)
+
+
+def test_a_model_that_adds_up_its_own_total_draws_a_warning_and_no_other_does():
+    two_sexes = ej.models.TwoSexSIS(0.6, 0.3, 0.1, 0.2, initial={"S.m": 0.5})
+    with pytest.warns(ej.EpijaxWarning, match="would count the past infected"):
+        prepare(ej.with_delay(two_sexes, 1.0), "test")
+    with pytest.warns(ej.EpijaxWarning, match="would count the weighted infected"):
+        prepare(ej.with_age(two_sexes, oldest=4, cells=4, infectivity=2.0), "test")
+    saturating = ej.with_incidence(SIR, ej.Saturating(3.0))
+    by_group = ej.stratify(saturating, groups=["a", "b"], population=[1, 3], contacts=[[2, 1], [0.5, 3]])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        prepare(ej.with_delay(by_group, 1.0), "test")
 
 
 def test_a_bad_delay_is_refused_beside_a_prior():

@@ -54,6 +54,18 @@ def test_the_renewal_form_has_the_known_kernel():
     np.testing.assert_allclose(kernel, 0.8 * 0.5 * (np.exp(-ages / 2) - np.exp(-ages / 4)) / (0.25 - 0.5), atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        ej.models.HostVector(0.3, 0.5, 0.4, 0.1, 0.08, initial={"Sv": 5}),
+        ej.models.SIRPH([1.0], [[0.2]], [[0.6], [0.1]], initial={"S.2": 0.4}),
+    ],
+)
+def test_several_populations_have_no_single_kernel(model):
+    with pytest.raises(ej.InputError, match="needs one population"):
+        ej.renewal_form(model).infectiousness([1.0])
+
+
 def test_the_endemic_state_has_the_roots_of_sir():
     found = ej.delay_stability(ej.models.Renewal(2.5, ej.GammaKernel(5.0, 5.0), mu=0.01, **SEED))
     infected = 0.01 * (1 - 0.42) / 0.21

@@ -11,6 +11,7 @@ from epijax.core.arrays import namespace
 from epijax.core.checks import positive_number, whole_number
 from epijax.core.errors import InputError, unknown_name
 from epijax.core.families.gridded import FEWEST_CELLS, Gridded, by_cell, grid_options, local_rates
+from epijax.core.families.own_total import warn_of_own_total
 from epijax.core.families.profiles import Profile, refuse_negative
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model
@@ -111,6 +112,8 @@ class Aged(Gridded):
         super().check()
         for name, values in zip(("contacts", "infectivity"), self._mixing(), strict=True):
             refuse_negative(name, 0.0 if values is None else values)
+        if self.contacts is not None or self.infectivity is not None:
+            warn_of_own_total(self.base, "weighted")
         model = self.base.at(0.0)
         flows = model.flows(0.0, model.state({name: np.ones(model.shape) for name in model.compartments}))
         for name in self.resets:
@@ -123,12 +126,22 @@ class Aged(Gridded):
                 raise InputError(f"An infection needs a source to have an age; the flow {name!r} has none.")
 
 
-def age_options(model: Model, *, oldest: float, cells: int, grid_tolerance: float, **given: Any) -> dict[str, Any]:
+def age_options(
+    model: Model,
+    oldest: float,
+    cells: int,
+    grid_tolerance: float,
+    *,
+    profiles: Mapping[str, Any] | None = None,
+    contacts: Any = None,
+    infectivity: Any = None,
+    resets: str | Sequence[str] = (),
+    density: Any = None,
+    seed: Any = None,
+) -> dict[str, Any]:
     """The checked fields of an `Aged`, from the keywords of `with_age`."""
     grid = (whole_number("cells", cells, least=FEWEST_CELLS),)
-    contacts, infectivity, resets = given.get("contacts"), given.get("infectivity"), given.get("resets", ())
-    shapes = map(given.get, ("profiles", "density", "seed"))
-    return grid_options("with_age", model, grid, grid_tolerance, *shapes) | {
+    return grid_options("with_age", model, grid, grid_tolerance, profiles, density, seed) | {
         "size": (positive_number("oldest", oldest),),
         "contacts": None if contacts is None else Profile.of("contacts", contacts, 2),
         "infectivity": None if infectivity is None else Profile.of("infectivity", infectivity),
@@ -166,7 +179,5 @@ def with_age(
         grid_tolerance: the largest error that the classes may cause in a compartment's total, as a fraction
             of its peak. Coarser classes are refused. With inf they are not checked.
     """
-    shapes = {"contacts": contacts, "infectivity": infectivity, "density": density, "seed": seed, "resets": resets}
-    return Aged(
-        **age_options(model, oldest=oldest, cells=cells, profiles=profiles, grid_tolerance=grid_tolerance, **shapes)
-    )
+    shapes = {"contacts": contacts, "infectivity": infectivity, "density": density, "seed": seed}
+    return Aged(**age_options(model, oldest, cells, grid_tolerance, profiles=profiles, resets=resets, **shapes))

@@ -15,6 +15,7 @@ from epijax.core.checks import positive_number, require_model
 from epijax.core.errors import InputError, unknown_name
 from epijax.core.families.base import Family
 from epijax.core.families.kernels import NEGLIGIBLE_MASS, DelayKernel, as_kernel
+from epijax.core.families.own_total import warn_of_own_total
 from epijax.core.families.profiles import refuse_negative
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter, Transform
@@ -177,6 +178,10 @@ class DelayedInfection(DelayModel, Transform):
 
     def past(self) -> Mapping[str, Past]:
         return {f"past {name}": Past(name, self.delay) for name in self.infected}
+
+    def check(self) -> None:
+        super().check()
+        warn_of_own_total(self.base, "past")
 
     def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
         now = State({name: y[name] for name in self.compartments}, y.total)

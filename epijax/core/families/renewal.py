@@ -17,6 +17,7 @@ from epijax.core.families.kernels import NEGLIGIBLE_MASS
 from epijax.core.families.profiles import gauss
 from epijax.core.flows import Flow, Infection, State, net_change
 from epijax.core.model import Model, Transform
+from epijax.core.structure import structure_of
 from epijax.core.transforms.rewiring import changed
 
 _COURSE = "course of infection"
@@ -88,11 +89,18 @@ class RenewalForm(DelayModel, Transform):
     def infectiousness(self, ages: Any) -> Any:
         """The rate at which one case infects others at these ages of infection, with nobody yet immune.
 
-        Its integral is R0, and divided by that it is the generation interval. For a model without groups.
+        Its integral is R0, and divided by that it is the generation interval. It is for one population: a
+        model with groups, vectors, a reservoir or two sexes has a kernel for each pair of types.
         """
-        if self.shape:
-            raise InputError(f"infectiousness needs a model without groups; got compartments of shape {self.shape}.")
-        return _infectiousness(prepare(self, "infectiousness"), np.atleast_1d(np.asarray(ages, float)))
+        model = prepare(self, "infectiousness")
+        if model.shape:
+            raise InputError(f"infectiousness needs a model without groups; got compartments of shape {model.shape}.")
+        first, start = model.compartments[0], model.start()
+        at_risk = {flow.source for flow in structure_of(model).flows.values() if flow.is_infection}
+        others = [name for name in start if name in model.reservoirs or (name in at_risk - {first} and start[name])]
+        if others:
+            raise InputError(f"infectiousness needs one population, susceptible as {first}; got {others} as well.")
+        return _infectiousness(model, np.atleast_1d(np.asarray(ages, float)))
 
     def check(self) -> None:
         if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(self) if eqx.is_inexact_array(leaf)):
