@@ -19,6 +19,7 @@ from epijax.analysis.steady import Field, disease_free, healthy_field, only_deri
 from epijax.core.arrays import as_floats, is_traced
 from epijax.core.checks import mixed_state, positive_number
 from epijax.core.model import Model
+from epijax.core.schedules import Schedule, is_schedule, schedules_in
 from epijax.solve.grid import breaks_of
 from epijax.solve.jumps import find_jumps, with_jumps
 
@@ -144,7 +145,7 @@ def _periodic_r0(model: Model, period: Any, steps: int) -> tuple[Any, Any]:
     )
     solved = (last_move + error < max(1e-6, 1e3 * epsilon())) | (averaged == 0)
     why = first_reason(
-        (_breaks_period(model, period), Why.NOT_PERIODIC),
+        (_fails_to_repeat(model, period), Why.NOT_PERIODIC),
         ((why == Why.UNSETTLED) & ~jnp.all(jnp.isfinite(new)), Why.UNSOLVED),
         passed_on(why),
         (~solved, Why.UNSOLVED),
@@ -152,7 +153,28 @@ def _periodic_r0(model: Model, period: Any, steps: int) -> tuple[Any, Any]:
     return jnp.where(averaged == 0, 0.0, jnp.exp(root)), why
 
 
-def _breaks_period(model: Model, period: Any) -> Any:
+class _Repeated(Schedule):
+    """A schedule's first period, over and over."""
+
+    schedule: Schedule
+    period: Any
+
+    def __call__(self, t: Any) -> Any:
+        return self.schedule(t % self.period)
+
+    def breaks(self) -> list[Any]:
+        return []
+
+
+def _has_own_breaks(node: Any) -> bool:
+    return is_schedule(node) and bool(node.breaks()) and not schedules_in(list(vars(node).values()))
+
+
+def _fails_to_repeat(model: Model, period: Any) -> Any:
+    """Whether the rates differ a period later. Those with breaks are taken to repeat, so they are not judged."""
+    model = jax.tree.map(
+        lambda node: _Repeated(node, period) if _has_own_breaks(node) else node, model, is_leaf=_has_own_breaks
+    )
     if np.size(breaks_of(model)):
         return False
     state = mixed_state(model)

@@ -55,6 +55,12 @@ def test_herd_immunity():
     assert_allclose(ej.herd_immunity(VECTOR), 1 - 1 / 11.25)
 
 
+def test_herd_immunity_counts_people_and_not_vectors_in_every_family():
+    assert_allclose(ej.herd_immunity(ej.with_delay(VECTOR, 2.0)), 1 - 1 / 11.25)
+    with pytest.raises(ej.UndefinedError, match="people from vectors"):
+        ej.herd_immunity(ej.diffuse(VECTOR, size=1, cells=4, diffusivity=1))
+
+
 def test_critical_quarantine_and_vaccination():
     assert_allclose(ej.critical_value(models.SIQR(0.5, 0.2, q=0, eta=0.1), "q"), 0.2 * 1.5)
     r0 = 0.5 / 0.21
@@ -106,6 +112,13 @@ def test_periodic_r0_of_seir_is_below_that_of_the_mean_rates():
     assert_allclose(ej.periodic_r0(seasonal(0.0), period=30), 2, rtol=1e-8)
     with pytest.raises(ej.UndefinedError, match="do not repeat"):
         ej.periodic_r0(seasonal(0.8), period=40)
+
+
+def test_a_wrong_period_is_refused_beside_a_schedule_with_breaks():
+    model = models.SIR(ej.Seasonal(ej.Steps([0.6, 0.2], at=[15]), 0.8, 60), 0.2)
+    with pytest.raises(ej.UndefinedError, match="do not repeat"):
+        ej.periodic_r0(model, period=30)
+    assert_allclose(ej.periodic_r0(model, period=60), (0.3 + 0.4 * 0.8 / (2 * np.pi)) / 0.2, rtol=1e-6)
 
 
 def test_periodic_r0_of_sir_is_mean_beta_over_mean_gamma_and_has_a_gradient():
