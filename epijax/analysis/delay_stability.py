@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev
 from epijax.analysis.equilibrium import equilibrium
 from epijax.analysis.existence import UndefinedError
 from epijax.analysis.family_radius import response_of
-from epijax.analysis.roles import unpack
+from epijax.analysis.roles import all_but_dead, unpack
 from epijax.core.checks import is_abstract, prepare
 from epijax.core.errors import InputError, SolveError
 from epijax.core.families.base import Instant
@@ -145,20 +145,16 @@ def _hopf_point(model: DelayModel, parameter: str, between: tuple[float, float],
     return HopfPoint(value, 2 * np.pi / abs(float(crossing.imag)))
 
 
-def _living(model: DelayModel) -> tuple[str, ...]:
-    return tuple(name for name in model.compartments if name not in model.dead)
-
-
 @eqx.filter_jit
 def _linearised(model: DelayModel, point: Any) -> tuple[Any, Any]:
     """The rates of change and the signals at (compartments, pasts), and their derivative."""
-    respond = response_of(model, 0.0, model.start(), _living(model)).respond
+    respond = response_of(model, 0.0, model.start(), all_but_dead(model)).respond
     jacobian, value = jax.jacfwd(lambda point: (jnp.add(*respond(point)),) * 2, has_aux=True)(point)
     return value, jacobian
 
 
 def _steady_point(model: DelayModel) -> np.ndarray:
-    names, pasts = _living(model), model.past()
+    names, pasts = all_but_dead(model), model.past()
     if not model.rests_where_flows_balance:
         return _steady_with_delayed_flows(model)
     state = model.state(model.start() | jax.device_get(dict(equilibrium(Instant((model,))).states)))
@@ -170,7 +166,7 @@ def _steady_with_delayed_flows(model: DelayModel) -> np.ndarray:
     from scipy.integrate import solve_ivp
 
     start, pasts, groups = model.start(), list(model.past().values()), math.prod(model.shape)
-    people = np.concatenate([np.ravel(start[name]) for name in _living(model)])
+    people = np.concatenate([np.ravel(start[name]) for name in all_but_dead(model)])
     mass = np.repeat([past.transform(0.0) for past in pasts], groups)
     mean = np.maximum(np.repeat([np.dot(*past.atoms()) for past in pasts], groups) / mass, 1e-6)
     before = [_before(model, past, start) for past in pasts]
@@ -187,9 +183,8 @@ def _steady_with_delayed_flows(model: DelayModel) -> np.ndarray:
     first = np.append(people, mass * (waiting + seeded / mean))
     times = np.linspace(1000, 2000, 500) * max(mean.max(), 1.0)
     options = {"method": "LSODA", "t_eval": times, "rtol": 1e-6, "atol": 1e-30 * people.sum()}
-    point = solve_ivp(lambda _, point: field(point)[0], (0, times[-1]), first, first_step=1e-6, **options).y.mean(
-        axis=1
-    )
+    late = solve_ivp(lambda _, point: field(point)[0], (0, times[-1]), first, first_step=1e-6, **options)
+    point = late.y.mean(axis=1)
     for _ in range(100):  # very long implicit steps keep the conserved totals, which Newton's method would lose
         change, jacobian = field(point)
         step = np.linalg.solve(1e-9 * abs(jacobian).max() * np.eye(len(point)) - jacobian, change)
@@ -239,7 +234,7 @@ def _stability(model: DelayModel) -> DelayStability:
 
     point = _steady_point(model)
     jacobian = np.asarray(_linearised(model, point)[1])
-    pasts, groups, names = list(model.past().values()), math.prod(model.shape), _living(model)
+    pasts, groups, names = list(model.past().values()), math.prod(model.shape), all_but_dead(model)
     spans = [max(reach_of(past, 1e-10), 1.0) for past in pasts]
     # No root in the right half plane is faster than the model's rates, so the first grid resolves them all.
     fastest = abs(np.linalg.eigvals(abs(jacobian[: len(names) * groups, : len(names) * groups]))).max()

@@ -72,7 +72,7 @@ def with_known_jumps(model: Model) -> Model:
 
 
 @eqx.filter_jit
-def run_to_end(model: Model, values: Mapping[str, Any], stiff: bool = False) -> Ending:
+def _run_to_end(model: Model, values: Mapping[str, Any], stiff: bool) -> Ending:
     """From `values` at t = 0, past the last break, until what still moves is negligible beside the epidemic."""
     roles, shape, flows = roles_of(model), model.shape, structure_of(model).flows
     solver: Any = diffrax.Kvaerno5() if stiff else UnrolledTsit5()
@@ -143,8 +143,8 @@ def run_to_end(model: Model, values: Mapping[str, Any], stiff: bool = False) -> 
 
 
 def ending_of(model: Model, values: Mapping[str, Any]) -> Ending:
-    """`run_to_end`, tried again with a stiff solver if it is known to have failed."""
-    ending = run_to_end(model, values, False)
+    """`_run_to_end`, tried again with a stiff solver if it is known to have failed."""
+    ending = _run_to_end(model, values, False)
     if not is_traced(ending.why) and int(ending.why) == Why.UNSOLVED:
-        return run_to_end(model, values, True)
+        return _run_to_end(model, values, True)
     return ending

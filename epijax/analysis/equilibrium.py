@@ -13,7 +13,7 @@ import numpy as np
 from epijax.analysis.existence import Why, first_reason, passed_on, prepare_ode, require
 from epijax.analysis.linear import checked_linear
 from epijax.analysis.matrices import epsilon, ratio, spectral_radius
-from epijax.analysis.roles import Roles, pack, roles_of, unpack
+from epijax.analysis.roles import Roles, all_but_dead, pack, roles_of, unpack
 from epijax.analysis.steady import (
     Field,
     balance,
@@ -124,12 +124,8 @@ def _same(one: Equilibrium, other: Equilibrium) -> bool:
     return bool(one.endemic == other.endemic and np.allclose(a, b, rtol=1e-4, atol=1e-10 * a.sum()))
 
 
-def _living(model: Model) -> tuple[str, ...]:
-    return tuple(name for name in model.compartments if name not in model.dead)
-
-
 def _state(model: Model, y: Any) -> dict[str, Any]:
-    return dict(model.start()) | unpack(y, _living(model), model.shape)
+    return dict(model.start()) | unpack(y, all_but_dead(model), model.shape)
 
 
 def _field(model: Model, *, fixed_force: bool = False) -> Field:
@@ -138,7 +134,7 @@ def _field(model: Model, *, fixed_force: bool = False) -> Field:
         flows = list(model.flows_at(0.0, values).values())
         if fixed_force:
             flows = [_with_fixed_force(flow, values) for flow in flows]
-        return balance(flows, _living(model), model.shape)
+        return balance(flows, all_but_dead(model), model.shape)
 
     return field
 
@@ -160,7 +156,7 @@ def _seeded(model: Model, roles: Roles, share: Any) -> Any:
         values[source] = values[source] * (1 - share if targets else 1)
     people = add_up(values[name] for name in roles.carriers)
     values |= {name: people for name in roles.carriers if name not in roles.home}
-    return pack(values, _living(model))
+    return pack(values, all_but_dead(model))
 
 
 def _search(model: Model, roles: Roles, start: Any, rounds: Any, first_step: Any, steps: Any) -> tuple[Any, Any]:
@@ -184,14 +180,14 @@ def _search(model: Model, roles: Roles, start: Any, rounds: Any, first_step: Any
 
 
 def _described(model: Model, y: Any, endemic: Any) -> Equilibrium:
-    names = _living(model)
+    names = all_but_dead(model)
     return Equilibrium(unpack(y, names, model.shape), endemic, jacobian_of(_field(model), y)[0], names)
 
 
 def _without_disease(model: Model, roles: Roles) -> tuple[Any, Any, Any]:
     """The disease-free state, whether it is steady, and any reason that it is not where the model comes to rest."""
     values, drifts, why = disease_free(model, roles)
-    y = pack(values, _living(model))
+    y = pack(values, all_but_dead(model))
     _, change, traffic, fastest = jacobian_of(_field(model), y)
     steady = (why == 0) & jnp.all(jnp.abs(change) <= epsilon() ** 0.5 * traffic + 100 * epsilon() * fastest * y.sum())
     matrix, no_r0 = checked_linear(model, roles, 0.0, values, drifts, why).next_generation()

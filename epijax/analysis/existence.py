@@ -97,16 +97,10 @@ def require(quantity: str, value: Any, why: Any) -> Any:
     return value
 
 
-def is_family(model: Model) -> bool:
-    """Whether the model, or one that it wraps, is not a plain system of ODEs."""
-    inner = [value for value in vars(model).values() if isinstance(value, Model)]
-    return isinstance(model, Family) or any(is_family(child) for child in inner)
-
-
 def prepare_ode(model: Model, verb: str) -> Model:
     """`prepare`, for a verb whose theory holds for ordinary differential equations only."""
     model = prepare(model, verb)
-    if is_family(model):
+    if isinstance(model, Family):
         raise InputError(
             f"{verb} needs a model of ordinary differential equations; got {type(model).__name__}. "
             "ej.r0, ej.rt and ej.simulate take every kind of model."

@@ -23,6 +23,7 @@ from epijax.core.families.delay import DelayModel, Past
 from epijax.core.families.diffusion import Diffused
 from epijax.core.families.gridded import Gridded
 from epijax.core.flows import Infection, State, net_change
+from epijax.core.model import Model
 from epijax.core.structure import structure_of
 from epijax.core.transforms.rewiring import changed
 from epijax.solve.families.dispatch import coarse_grid_message
@@ -64,8 +65,8 @@ def family_radius(model: Family, t: Any, values: Mapping[str, Any] | None) -> tu
     return _delay_radius(model, t, values)
 
 
-def check_grid(model: Family, radius: Any) -> None:
-    """Refuse an R0 that differs too much from that on half as many cells."""
+def check_grid(model: Model, radius: Any) -> None:
+    """On a grid, refuse an R0 that differs too much from that on half as many cells."""
     if isinstance(model, Gridded) and np.isfinite(model.grid_tolerance) and not is_traced(radius):
         error = abs(float(_compiled_radius(model.coarser())) - float(radius)) / 3
         if error > model.grid_tolerance * float(radius):

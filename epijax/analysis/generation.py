@@ -95,9 +95,9 @@ def herd_immunity(model: Model) -> jax.Array:
         number, why = _type_number(_as_ode(model), tuple(positions(people, entries, model.shape).tolist()))
     else:
         number, why = compiled_r0(model)
-        if isinstance(model, Family):
-            check_grid(model, require("The herd-immunity threshold", number, why))
-    return require("The herd-immunity threshold", _immune_share(number), why)
+    share = require("The herd-immunity threshold", _immune_share(number), why)
+    check_grid(model, number)
+    return share
 
 
 def _as_ode(model: Model) -> Model:

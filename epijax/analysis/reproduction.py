@@ -35,9 +35,8 @@ def r0(model: Model) -> jax.Array:
     """
     model = prepare(model, "r0")
     value = require("R0", *compiled_r0(model))
-    if isinstance(model, Family):
-        check_grid(model, value)
-    elif not is_traced(value) and float(value) < 1e-12 and _protects_susceptibles(model):
+    check_grid(model, value)
+    if not (isinstance(model, Family) or is_traced(value)) and float(value) < 1e-12 and _protects_susceptibles(model):
         warnings.warn(
             "R0 is 0 at the disease-free state. There, vaccination has run its course, and with no births or waning "
             "nobody stays susceptible. ej.rt gives the value along a run.",
@@ -81,7 +80,7 @@ def effective_reproduction_number(model: Model, t: Any, values: Mapping[str, Any
 
 
 def reproduction_by_group(model: Model, t: Any, values: Mapping[str, Any]) -> Any:
-    """The infections, in all groups, that one new case in each group causes. As unchecked as the function above."""
+    """The infections, in all groups, that one new case in each group causes. Unchecked, and traceable."""
     roles = roles_of(model)
     linear = linearise(model, roles, t, values, present=True)
     matrix, why = linear.next_generation()
@@ -91,7 +90,7 @@ def reproduction_by_group(model: Model, t: Any, values: Mapping[str, Any]) -> An
 
 
 def has_reproduction_number(model: Model) -> bool:
-    """Whether a normalised model says enough about infection for the two functions above not to raise."""
+    """Whether a normalised model says enough about infection for `radius_and_reason` not to raise."""
     if isinstance(model, Family):
         return has_family_radius(model)
     try:

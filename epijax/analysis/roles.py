@@ -112,6 +112,11 @@ def _drivers(model: Model, candidates: Sequence[str]) -> set[str]:
     return {name for name in candidates if depends(name)}
 
 
+def all_but_dead(model: Model) -> tuple[str, ...]:
+    """The compartments that can be steady, reservoirs included. The dead only add up."""
+    return tuple(name for name in model.compartments if name not in model.dead)
+
+
 def pack(values: Mapping[str, Any], names: Sequence[str]) -> Any:
     """The named compartments as one vector, group by group within each."""
     return jnp.concatenate([jnp.ravel(values[name]) for name in names])

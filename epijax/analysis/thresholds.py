@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from epijax.analysis.existence import UndefinedError, Why, first_reason, is_family, passed_on, require
+from epijax.analysis.existence import UndefinedError, Why, first_reason, passed_on, require
+from epijax.analysis.family_radius import check_grid
 from epijax.analysis.reproduction import compiled_r0, radius_and_reason
 from epijax.core.checks import is_abstract, mixed_state, prepare
 from epijax.core.errors import InputError
+from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.parameters import get_parameter, named_nodes, normalise, with_parameters
 
@@ -29,7 +31,8 @@ def elasticities(model: Model) -> dict[str, jax.Array]:
         for name, node in named_nodes(model).items()
         if eqx.is_inexact_array(node) and name.split(".")[-1] != "jumps"
     )
-    values = require("The elasticity of R0", *_elasticities(model, names))
+    radius, values = require("The elasticity of R0", *_elasticities(model, names))
+    check_grid(model, radius)
     return dict(zip(names, values, strict=True))
 
 
@@ -66,6 +69,7 @@ def critical_value(model: Model, parameter: str, *, between: tuple[float, float]
     for cell in np.argsort(np.abs(np.arange(len(tried) - 1) + 0.5 - np.searchsorted(tried, here)), kind="stable"):
         root = _root(excess, tried[cell], tried[cell + 1])
         if root is not None and _is_possible(changed(root)):
+            check_grid(changed(root), 1.0)
             return (root * unit)[()]
     reached = [value + 1 for factor, value in seen.items() if np.isfinite(value) and _is_possible(changed(factor))]
     if not reached:
@@ -76,18 +80,18 @@ def critical_value(model: Model, parameter: str, *, between: tuple[float, float]
 
 
 def _frozen(model: Model) -> Model:
-    return model if is_family(model) else normalise(model.at(np.float64(0.0)))
+    return normalise(model.at(np.float64(0.0)))
 
 
 @eqx.filter_jit
-def _elasticities(model: Model, names: tuple[str, ...]) -> tuple[list[Any], Any]:
+def _elasticities(model: Model, names: tuple[str, ...]) -> tuple[tuple[Any, list[Any]], Any]:
     def r0_at(values: list[Any]) -> tuple[Any, Any]:
         return radius_and_reason(with_parameters(model, dict(zip(names, values, strict=True))), 0.0, None)
 
     values = [get_parameter(model, name) for name in names]
     (radius, why), slopes = jax.value_and_grad(r0_at, has_aux=True)(values)
     why = first_reason(passed_on(why), (radius <= 0, Why.NO_TRANSMISSION))
-    return [value * slope / radius for value, slope in zip(values, slopes, strict=True)], why
+    return (radius, [value * slope / radius for value, slope in zip(values, slopes, strict=True)]), why
 
 
 def _search_line(present: np.ndarray, between: Any) -> tuple[np.ndarray, float, np.ndarray]:
@@ -120,7 +124,7 @@ def _root(excess: Callable[[float], float], low: float, high: float) -> float | 
 def _is_possible(model: Model) -> bool:
     if any(np.any(np.asarray(size) < 0) for size in model.start().values()):
         return False
-    if is_family(model):
+    if isinstance(model, Family):
         return True
     with np.errstate(all="ignore"):
         flows = model.flows_at(np.float64(0.0), mixed_state(model))

@@ -47,11 +47,11 @@ def analyze(
     epijax analyze SIR -p beta=0.5 -p gamma=0.2 --population 1e6 --initial I=10 --critical beta
     """
     import epijax as ej
-    from epijax.analysis.existence import is_family
     from epijax.analysis.roles import roles_of
     from epijax.cli.figures import check_figure_path, save_figure
     from epijax.core.checks import positive_number, prepare
     from epijax.core.errors import unknown_name
+    from epijax.core.families.base import Family
     from epijax.core.parameters import get_parameter
 
     check_figure_path("--phase-plane", phase_plane)
@@ -65,7 +65,7 @@ def analyze(
     built = prepare(build_model(model, settings, population, initial), "analyze")
     for name in [*(critical or ()), *(varied[:1] if varied else ())]:
         get_parameter(built, name)
-    if not is_family(built):
+    if not isinstance(built, Family):
         roles_of(built)
     questions = _questions(built, until)
     for name in only or ():
@@ -92,7 +92,7 @@ def _questions(model: "Model", until: float | None) -> Questions:
     import numpy as np
 
     import epijax as ej
-    from epijax.analysis.existence import is_family
+    from epijax.core.families.base import Family
 
     def generation_interval() -> dict[str, Any]:
         interval = ej.generation_interval(model)
@@ -116,7 +116,7 @@ def _questions(model: "Model", until: float | None) -> Questions:
         return {name: np.round(total, 10) + 0.0 for name, total in totals.items()}
 
     questions: Questions = {"r0": lambda: ej.r0(model), "herd_immunity": lambda: ej.herd_immunity(model)}
-    if is_family(model):
+    if isinstance(model, Family):
         return questions
     return questions | {
         "growth_rate": lambda: ej.growth_rate(model),

@@ -83,6 +83,12 @@ def test_elasticities():
     assert found == pytest.approx({"beta": 1, "gamma": -0.8, "q": -0.2, "eta": 0, "population": 0})
 
 
+def test_a_schedule_counts_as_its_first_value_in_a_model_with_a_delay():
+    model = ej.with_delay(models.SIR(ej.Steps([0.5, 0.1], at=[9]), 0.2), 2.0)
+    assert ej.elasticities(model) == pytest.approx({"beta": 1, "gamma": -1, "delay": 0})
+    assert_allclose(ej.critical_value(model, "beta"), 0.2)
+
+
 def test_growth_and_the_generation_interval_of_seir():
     rate = (-0.45 + np.sqrt(0.05**2 + 4 * 0.25 * 0.5)) / 2
     assert_allclose(ej.growth_rate(SEIR), rate)

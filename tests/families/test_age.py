@@ -103,3 +103,6 @@ def test_ages_that_are_too_few_or_too_coarse_are_refused():
     )
     with pytest.raises(ej.SolveError, match=r"grid is too coarse.*Try cells=\d+"):
         ej.simulate(coarse, 40)
+    for question in (ej.r0, ej.herd_immunity, ej.elasticities, lambda model: ej.critical_value(model, "beta")):
+        with pytest.raises(ej.SolveError, match="of R0, above grid_tolerance"):
+            question(coarse)

@@ -1,6 +1,7 @@
 """Each family's solver behind the engine's functions, and the control of its error."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Sequence
@@ -54,8 +55,8 @@ def referee_family(model: Family, times: Any, finest: bool, keep: Keep, stop: An
     if isinstance(model, Gridded):
         substeps, run, error = _refine_cells(model, times, keep, stop, tolerance() / 10, _MOST_CELL_SUBSTEPS)
         if np.isfinite(model.grid_tolerance):
-            outline = _outline(model)
-            jax.debug.callback(lambda e: _warn_of_grid(*outline, e), grid_error(model, run, times, substeps, stop))
+            warn = functools.partial(_warn_of_grid, model.cells, model.grid_tolerance)
+            jax.debug.callback(warn, grid_error(model, run, times, substeps, stop))
         return void_if_unsolved(dataclasses.replace(run, error=error))
     substeps = math.ceil(np.median(np.diff(times)) * (48 if finest else 4))
     coarse, run = (integrate_family(model, times, count, keep, stop) for count in (substeps, 2 * substeps))
@@ -97,10 +98,6 @@ def grid_error(model: Gridded, run: Trajectory, times: np.ndarray, substeps: Any
         Trajectory(None, jax.tree.map(model.pooled, dict(own.states or own.flows)), {}) for own in (run, coarse)
     )
     return discrepancy(fine, coarse) / 3
-
-
-def _outline(model: Gridded) -> tuple[tuple[int, ...], float]:
-    return model.cells, model.grid_tolerance
 
 
 def coarse_grid_message(cells: tuple[int, ...], allowed: float, error: float, quantity: str = "a peak") -> str:
@@ -193,7 +190,7 @@ def simulate_family(model: Family, times: Times, substeps: int | None, traced: b
     if isinstance(model, Gridded):
         run, of_grid = _solve_cells(model, times, None, substeps, traced)
         if not is_traced(of_grid) and float(of_grid) > model.grid_tolerance:
-            raise SolveError(coarse_grid_message(*_outline(model), float(of_grid)))
+            raise SolveError(coarse_grid_message(model.cells, model.grid_tolerance, float(of_grid)))
         return run
     if substeps is None:
         return attempt_family(model, times) if traced else solve_family(model, times)
