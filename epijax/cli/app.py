@@ -1,7 +1,8 @@
 """The `epijax` command. Each command imports what it needs when it runs, so `--help` stays instant."""
 
+import atexit
+import gc
 import importlib
-import importlib.util
 import sys
 import warnings
 from typing import Any
@@ -20,8 +21,7 @@ app = typer.Typer(
 )
 app.callback()(lambda: None)
 for _name in ("demo", "read", "fit", "backtest", "plan", "simulate", "analyze"):
-    if importlib.util.find_spec(f"epijax.cli.{_name}"):
-        app.command(_name)(getattr(importlib.import_module(f"epijax.cli.{_name}"), _name))
+    app.command(_name)(getattr(importlib.import_module(f"epijax.cli.{_name}"), _name))
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -31,6 +31,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main() -> None:
     """Run a command. Bad input exits 2 with one message and no traceback."""
     keep_compiled_code()
+    gc.set_threshold(200_000)  # importing and tracing make millions of objects that all stay in use
+    atexit.register(gc.freeze)  # or Python would take a second to look through them as it exits
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

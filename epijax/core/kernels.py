@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epijax.core.traces import traced_once
 from epijax.core.unknown import is_distribution
 
 _MOST_KEPT = 64
@@ -48,6 +49,12 @@ def _stable_order(treedef: Any) -> list[int]:
     return list(dict.fromkeys([*found, *range(treedef.num_leaves)]))
 
 
+def _placeholders(rest: tuple[Any, ...], order: list[int]) -> list[Any]:
+    """The leaves, with its place among the arguments for each array."""
+    places = {index: _Place(place) for place, index in enumerate(order)}
+    return [places.get(index, leaf) for index, leaf in enumerate(rest)]
+
+
 class Kernel:
     """`function(fixed, *arguments)`, compiled for arguments shaped like `examples`.
 
@@ -70,7 +77,9 @@ class Kernel:
         key = (function, treedef, rest, layout, tuple((x.shape, x.dtype) for x in inputs))
         with TRACING:
             if key not in _kept:
-                lowered = jax.jit(flat).lower(self._arrays, *examples)
+                static = (function, jax.tree.unflatten(treedef, _placeholders(rest, order)))
+                arguments = (self._arrays, *examples)
+                lowered = jax.jit(traced_once(flat, arguments, static)).lower(*arguments)
                 pool = ThreadPoolExecutor(1)
                 _kept[key] = pool.submit(lowered.compile)
                 pool.shutdown(wait=False)

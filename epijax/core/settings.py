@@ -8,6 +8,9 @@ from pathlib import Path
 # operation by operation, which is 10 to 30 times slower for a solver's step.
 _LOOP_OPTION = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
 
+trace_folder: Path | None = None
+"""Where `core.traces` keeps traced functions, if anywhere."""
+
 
 def configure_jax() -> None:
     """Turn on float64 and whole-loop compilation, unless the user has chosen otherwise."""
@@ -19,7 +22,8 @@ def configure_jax() -> None:
 
 
 def keep_compiled_code() -> None:
-    """Keep compiled code on disk between runs of the command line."""
+    """Keep traced and compiled code on disk between runs of the command line."""
+    global trace_folder
     if os.environ.get("EPIJAX_CACHE") == "0" or "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "epijax"
@@ -27,6 +31,7 @@ def keep_compiled_code() -> None:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     except OSError:
         return  # a read-only home costs time, not correctness
+    trace_folder = folder / "traces"
     _set_option("jax_compilation_cache_dir", str(folder))
     _set_option("jax_persistent_cache_min_compile_time_secs", 0.0)
 

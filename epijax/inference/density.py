@@ -175,7 +175,8 @@ def to_point(target: Target, frame: Frame, position: Any) -> tuple[Any, Any]:
         return point, 0.0
     with AtPoint(target, point) as at:
         target.problem.sample_priors()
-    parts, departures, log_determinant = {site.name: point[site.span] for site in target.sites}, [], 0.0
+    parts, log_determinant = {site.name: point[site.span] for site in target.sites}, jnp.zeros(())
+    departures: list[Any] = []
     for site, block in zip(target.blocks, frame.blocks, strict=True):
         scale, precision, pull = at.scales[site.name], block.precision, block.pull
         if departures:
