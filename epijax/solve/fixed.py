@@ -18,6 +18,7 @@ from epijax.core.schedules import is_schedule
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
 from epijax.core.transforms.parts import parts_of
+from epijax.solve.fusion import in_one_pass, with_reciprocals
 from epijax.solve.grid import Grid, inside, make_grid
 from epijax.solve.tsit5 import NODES, take_step
 
@@ -108,7 +109,12 @@ def _march(
         slopes, rates = slopes_and_rates(frozen, t, unpack(y), tallied, total)
         return pack(slopes), rates
 
-    traced_once = jax.jit(field, inline=True)
+    traced_once: Any = jax.jit(field, inline=True)
+    fused = batched and not model.shape and jax.default_backend() == "cpu"
+    if fused:
+        scheduled = {index: table[0] for index, table in by_step.items()} | {i: t[0, 0] for i, t in by_stage.items()}
+        traced_once, (_, is_read, _) = with_reciprocals(field, stage_times[0, 0], first, scheduled)
+        needed = [name for name in names if is_read[name] or name in kept]  # XLA drops the others
 
     def step(y: Any, inputs: Any) -> tuple[Any, Any]:
         times, length, constant, varying = inputs
@@ -117,6 +123,10 @@ def _march(
             return traced_once(times[stage], y, constant | {index: row[stage] for index, row in varying.items()})
 
         y, amounts, _ = take_step(stage_field, y, length)
+        if fused:
+            results, layout = jax.tree.flatten(({name: y[name] for name in needed}, amounts))
+            together, amounts = jax.tree.unflatten(layout, in_one_pass(results))
+            y |= together
         saved = y if len(kept) == len(names) else {name: unpack(y)[name] for name in kept}
         return y, (saved, amounts)
 
