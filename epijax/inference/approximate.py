@@ -11,7 +11,8 @@ from numpyro.distributions import biject_to
 
 from epijax.core.arrays import as_floats
 from epijax.core.kernels import Kernel
-from epijax.inference.density import Density, Frame, Target
+from epijax.inference.coordinates import Frame, Target
+from epijax.inference.density import Density
 from epijax.inference.diagnostics import Diagnostics
 from epijax.inference.draws import Drawn
 from epijax.inference.fit import mode_warnings, most_probable_point
@@ -37,10 +38,9 @@ def by_variational_inference(density: Density, mode: Mode, rngs: Generators, dra
     """
     frame, size = mode.frame, density.target.size
     for rate in _VARIATIONAL_RATES:
-        objective = density.objective(frame)
         half = rngs[0].normal(size=(max(64, size), size))
         positions = np.concatenate([half, -half])
-        values, gradients = map(np.array, zip(*map(objective, positions), strict=True))
+        values, gradients = density.objective(frame).at_each(positions)
         excess = np.where(np.isfinite(values)[:, None], gradients - positions, 0.0)  # over a standard normal's
         hessian = excess.T @ positions / len(positions)
         change, axes = np.linalg.eigh(hessian / 2 + hessian.T / 2)
@@ -55,8 +55,7 @@ def by_variational_inference(density: Density, mode: Mode, rngs: Generators, dra
 
 def _normal_draws(density: Density, frame: Frame, rngs: Generators, draws: int, kind: str) -> Drawn:
     positions = np.stack([rng.normal(size=(draws, density.target.size)) for rng in rngs])
-    objective = density.objective(frame)
-    log_density = np.array([[-objective(position)[0] for position in chain] for chain in positions])
+    log_density = -density.objective(frame).at_each(np.concatenate(positions))[0].reshape(len(rngs), draws)
     k = pareto_k((log_density + 0.5 * (positions**2).sum(axis=-1)).ravel())
     concerns = []
     if not k <= LARGEST_PARETO_K:

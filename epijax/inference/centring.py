@@ -4,7 +4,8 @@ import jax
 import numpy as np
 
 from epijax.core.arrays import as_floats
-from epijax.inference.density import Block, Density, Frame, Site
+from epijax.inference.coordinates import Block, Frame, Site
+from epijax.inference.density import Density
 from epijax.inference.minimise import Minimum, minimise
 
 _MOST_ROUNDS = 8

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from epijax.inference.density import Density, Frame
+from epijax.inference.coordinates import Frame
+from epijax.inference.density import Density
 from epijax.inference.diagnostics import LARGEST_RHAT, SMALLEST_ESS, diagnose
 from epijax.inference.draws import Drawn, collect
 from epijax.inference.mode import Mode

@@ -1,199 +1,24 @@
-"""The posterior density, in coordinates chosen to make it look like a standard normal.
+"""The posterior density and its gradient, for compiled code and for ordinary Python."""
 
-There are three sets of coordinates:
-
-- A *point* holds every site unconstrained, with innovations divided by their scale (non-centred).
-- A `Frame` first shifts and whitens a *position* linearly.
-- It then maps each block of innovations through their normal approximation *given their scale*. Along a
-  direction that the data pin down this is the centred form, along one that they say nothing of it is the
-  non-centred form, and in between it is in between. That removes the funnel for rich and sparse data alike.
-  The approximation also follows the noise's scale and the blocks before it, since each makes a funnel too.
-"""
-
-import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro import handlers
-from numpyro.distributions import biject_to
 
-from epijax.core.arrays import as_floats
+from epijax.core.arrays import as_floats, float_type
 from epijax.core.kernels import Kernel, Packed
-from epijax.core.parameters import unknowns
+from epijax.core.threads import map_on_cores
 from epijax.core.trajectory import Status, Trajectory
+from epijax.inference.coordinates import AtPoint, Frame, Target, to_point
 from epijax.inference.priors import Draw
-from epijax.inference.problem import Problem, Study
+from epijax.inference.problem import Study
 from epijax.observe.noise import Noise
 from epijax.solve.accuracy import status_of
 from epijax.solve.engine import Method
 
-
-class Site(NamedTuple):
-    """Where one site lies in a point."""
-
-    name: str
-    first: int
-    shape: tuple[int, ...]
-    is_block: bool
-    is_noise: bool
-    """Whether it is a single number that sets how widely a series scatters."""
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def span(self) -> slice:
-        return slice(self.first, self.first + self.size)
-
-
-class Block(NamedTuple):
-    """A normal approximation to the likelihood of one block of innovations, along its principal axes."""
-
-    axes: Any
-    precision: Any
-    pull: Any
-    """The precision times the likelihood's centre."""
-    coupling: Any
-    """How the pull follows the departures of the blocks before this one from their anchors."""
-    anchor: Any
-    """The innovations at which nothing else needs to follow."""
-    noise_share: Any
-    noise_power: Any
-    """A noise coordinate `d` above its anchor multiplies an axis's variance by `(1 + share * expm1(d)) ** power`."""
-
-
-class Frame(NamedTuple):
-    """A map from positions to points."""
-
-    offset: Any
-    matrix: Any
-    blocks: tuple[Block, ...]
-    shift: Any
-    """How the means of the sites that are not blocks follow the blocks' departures."""
-    noise_anchor: Any
-    jacobian: Any
-    """1 where a site's density is that of its unconstrained form, 0 where of its own."""
-    prior_weight: Any
-    """1, or 0 for the likelihood alone. Innovations are part of the model, and always keep their prior."""
-
-
-class Target(eqx.Module):
-    """A problem with its sites laid out in one vector."""
-
-    problem: Problem
-    sites: tuple[Site, ...] = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, study: Study, method: Method) -> "Target":
-        problem = study.problem(method)
-        noises = {f"{seen.name}.{name}" for seen in study.observations for name in unknowns(seen.noise)}
-        sites, first = [], 0
-        for name, site in study.sites_until(problem.times.until).items():
-            if site["sampled"]:
-                shape = tuple(site["unconstrained"])
-                sites.append(Site(name, first, shape, site["innovations"], name in noises and math.prod(shape) == 1))
-                first = sites[-1].span.stop
-        return cls(problem, tuple(sites))
-
-    @property
-    def size(self) -> int:
-        return self.sites[-1].span.stop
-
-    @property
-    def blocks(self) -> list[Site]:
-        """The blocks, smallest first: only the last is conditioned on all the others, so it should be the largest."""
-        return sorted((site for site in self.sites if site.is_block and site.size), key=lambda site: site.size)
-
-    @property
-    def others(self) -> list[Site]:
-        """The sites that are not blocks."""
-        return [site for site in self.sites if not site.is_block]
-
-    @property
-    def noises(self) -> list[Site]:
-        """The sites on which the blocks' approximation depends through the noise."""
-        return [site for site in self.sites if site.is_noise and self.blocks]
-
-    def plain_frame(self) -> Frame:
-        """The frame in which a position is its point."""
-        blocks, before = [], 0
-        for size in (site.size for site in self.blocks):
-            zeros, by_noise = np.zeros(size), np.zeros((len(self.noises), size))
-            blocks.append(Block(np.eye(size), zeros, zeros, np.zeros((size, before)), zeros, by_noise, by_noise))
-            before += size
-        shift, noise = np.zeros((self.size - before, before)), np.zeros(len(self.noises))
-        frame = Frame(np.zeros(self.size), np.eye(self.size), tuple(blocks), shift, noise, np.ones(self.size), 1.0)
-        return jax.tree.map(as_floats, frame)
-
-
-class AtPoint(handlers.substitute):
-    """A context in which sample sites take their values from a point, and, given a frame, add up their prior."""
-
-    def __init__(self, target: Target, point: Any, frame: Frame | None = None) -> None:
-        super().__init__(substitute_fn=self._value)
-        self._sites, self._point, self._frame = {site.name: site for site in target.sites}, point, frame
-        self.log_prior: Any = 0.0
-        self.values: Draw = {}
-        self.scales: Draw = {}
-
-    def __enter__(self) -> "AtPoint":
-        super().__enter__()
-        return self
-
-    def _value(self, message: Mapping[str, Any]) -> Any:
-        name = message["name"]
-        if message["type"] != "sample":
-            self.values[name] = message["value"]
-            return None
-        site = self._sites[name]
-        raw = self._point[site.span].reshape(site.shape)
-        if site.is_block:
-            self.scales[name] = jnp.asarray(message["infer"]["scale"], float)
-            value = self.scales[name] * raw
-        else:
-            transform = biject_to(message["fn"].support)
-            value = transform(raw)
-        if self._frame is not None and site.is_block:
-            self.log_prior -= 0.5 * jnp.sum(raw**2)
-        elif self._frame is not None:
-            stretch = transform.log_abs_det_jacobian(raw, value).sum()
-            own = message["fn"].log_prob(value).sum() + self._frame.jacobian[site.first] * stretch
-            self.log_prior += self._frame.prior_weight * own
-        self.values[name] = value
-        return value
-
-
-def to_point(target: Target, frame: Frame, position: Any) -> tuple[Any, Any]:
-    """The point for a position, and the part of the map's log determinant that is not constant."""
-    point = frame.offset + frame.matrix @ position
-    if not target.blocks:
-        return point, 0.0
-    with AtPoint(target, point) as at:
-        target.problem.sample_priors()
-    parts, log_determinant = {site.name: point[site.span] for site in target.sites}, jnp.zeros(())
-    departures: list[Any] = []
-    for site, block in zip(target.blocks, frame.blocks, strict=True):
-        scale, precision, pull = at.scales[site.name], block.precision, block.pull
-        if departures:
-            pull += block.coupling @ jnp.concatenate(departures)
-        for index, noise in enumerate(target.noises):
-            noisier = jnp.expm1(point[noise.first] - frame.noise_anchor[index])
-            weight = jnp.exp(-block.noise_power[index] * jnp.log1p(block.noise_share[index] * noisier))
-            precision, pull = weight * precision, weight * pull
-        precision = 1 + scale**2 * precision
-        parts[site.name] = block.axes @ (scale * pull / precision + parts[site.name] * jax.lax.rsqrt(precision))
-        departures.append(scale * parts[site.name] - block.anchor)
-        log_determinant -= 0.5 * jnp.log(precision).sum()
-    shift, first = frame.shift @ jnp.concatenate(departures), 0
-    for site in target.others:
-        parts[site.name] += shift[first : first + site.size]
-        first += site.size
-    return jnp.concatenate(list(parts.values())), log_determinant
+_ROWS = 32  # positions in one call
 
 
 class Details(NamedTuple):
@@ -229,10 +54,49 @@ def evaluate(target: Target, frame: Frame, stop: Any, position: Any) -> tuple[An
     return jnp.where(good, value, jnp.inf), jnp.where(good, gradient, 0.0), details
 
 
-def _evaluate_flat(target: Target, frame: Frame, stop: Any, position: Any) -> tuple[Any, Packed]:
-    value, gradient, details = evaluate(target, frame, stop, position)
-    details = details._replace(run=Trajectory(None, details.run.states, details.run.flows, None, None))
-    return jnp.append(gradient, value), Packed.of(details)
+def _evaluate_rows(target: Target, frame: Frame, stop: Any, positions: Any, count: Any) -> tuple[Any, Packed]:
+    """The gradient and value at each of the first `count` positions, and the details at the last of them."""
+
+    def one(position: Any) -> tuple[Any, Packed]:
+        value, gradient, details = evaluate(target, frame, stop, position)
+        details = details._replace(run=Trajectory(None, details.run.states, details.run.flows, None, None))
+        return jnp.append(gradient, value), Packed.of(details)
+
+    def add_row(index: Any, carry: tuple[Any, Packed]) -> tuple[Any, Packed]:
+        row, details = one(positions[index])
+        return carry[0].at[index].set(row), details
+
+    row, details = jax.tree.map(lambda spec: jnp.zeros(spec.shape, spec.dtype), jax.eval_shape(one, positions[0]))
+    return jax.lax.fori_loop(0, count, add_row, (jnp.tile(row, (len(positions), 1)), details))
+
+
+class Objective:
+    """The negative log density and its gradient, in one frame. A call costs more than a small model's gradient."""
+
+    def __init__(self, kernel: Kernel, frame: Frame, stop: Any) -> None:
+        self._kernel, self._fixed = kernel, (frame, stop)
+
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        values, gradients = self.at_each(np.asarray(position)[None])
+        return float(values[0]), gradients[0]
+
+    def at_each(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values and gradients at rows of positions."""
+        chunks = [positions[first : first + _ROWS] for first in range(0, len(positions), _ROWS)]
+        rows = np.concatenate(map_on_cores(self._rows, chunks) if chunks[1:] else [self._rows(positions)])
+        return rows[:, -1], rows[:, :-1]
+
+    def details(self, position: np.ndarray) -> Details:
+        """The details at a position, as NumPy arrays."""
+        return self._call(np.asarray(position)[None])[1].unpack()
+
+    def _rows(self, positions: np.ndarray) -> np.ndarray:
+        return np.asarray(self._call(positions)[0])[: len(positions)]
+
+    def _call(self, positions: np.ndarray) -> tuple[Any, Packed]:
+        padded = np.zeros((_ROWS, positions.shape[1]), float_type())
+        padded[: len(positions)] = positions
+        return self._kernel(*self._fixed, padded, np.int32(len(positions)))
 
 
 class Density:
@@ -242,22 +106,17 @@ class Density:
         self.study, self.method = study, method
         self.target = Target.of(study, method)
         self.plain = jax.device_put(self.target.plain_frame())
-        self._kernel = Kernel(_evaluate_flat, self.target, self.plain, study.stop, self.origin)
+        positions = np.tile(self.origin, (_ROWS, 1))
+        self._kernel = Kernel(_evaluate_rows, self.target, self.plain, study.stop, positions, np.int32(0))
 
     @property
     def origin(self) -> np.ndarray:
         return as_floats(np.zeros(self.target.size))
 
-    def objective(self, frame: Frame, stop: float | None = None) -> Any:
-        """The function from a position to the negative log density and its gradient."""
-        fixed = jax.device_put((frame, self.study.stop if stop is None else as_floats(stop)))
-
-        def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
-            both = np.asarray(self._kernel(*fixed, as_floats(position))[0])
-            return float(both[-1]), both[:-1]
-
-        return objective
+    def objective(self, frame: Frame, stop: float | None = None) -> Objective:
+        """The function of a position, for the data up to `stop`."""
+        return Objective(self._kernel, *jax.device_put((frame, self.study.stop if stop is None else as_floats(stop))))
 
     def details(self, frame: Frame, position: np.ndarray) -> Details:
         """The details at a position, as NumPy arrays."""
-        return self._kernel(frame, self.study.stop, as_floats(position))[1].unpack()
+        return Objective(self._kernel, frame, self.study.stop).details(position)

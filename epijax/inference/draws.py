@@ -10,7 +10,8 @@ from epijax.analysis.reproduction import basic_reproduction_number, has_reproduc
 from epijax.core.arrays import as_floats
 from epijax.core.errors import unknown_name
 from epijax.core.kernels import Kernel
-from epijax.inference.density import AtPoint, Density, Frame, Target, to_point
+from epijax.inference.coordinates import AtPoint, Frame, Target, to_point
+from epijax.inference.density import Density
 from epijax.inference.diagnostics import Diagnostics
 from epijax.inference.priors import Draw
 

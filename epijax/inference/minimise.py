@@ -4,7 +4,6 @@ The Hessian comes from differences of the compiled gradient, so nothing more nee
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +12,7 @@ import optax
 
 from epijax.core.arrays import as_floats, float_type
 from epijax.core.kernels import Kernel
-
-Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+from epijax.inference.density import Objective
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=10, scale_init_precond=False)
 _ITERATIONS_IN_A_ROUND = 15
@@ -62,14 +60,12 @@ def _whiten(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A basis in which the curvature is 1, and the curvatures in the old one."""
     step = 1e-6 if float_type() == np.float64 else 1e-2
-    columns = []
-    for direction in basis.T:
-        for signed in (step, -step):
-            value, moved = objective(position + signed * direction)
-            if np.isfinite(value):
-                break
-        columns.append(basis.T @ (moved - gradient) / signed)
-    hessian = np.nan_to_num(np.array(columns))
+    steps = np.full((basis.shape[1], 1), step)
+    values, moved = objective.at_each(position + steps * basis.T)
+    if (blocked := ~np.isfinite(values)).any():
+        steps[blocked] = -step
+        moved[blocked] = objective.at_each(position - step * basis.T[blocked])[1]
+    hessian = np.nan_to_num((moved - gradient) / steps @ basis)
     curvatures, axes = np.linalg.eigh(hessian / 2 + hessian.T / 2)
     # Differences cannot resolve curvatures far below the largest; the next round, in the new basis, will.
     floor = max(0.01, np.abs(curvatures).max() * 1e-8)

@@ -8,7 +8,8 @@ from epijax.core.arrays import as_floats
 from epijax.core.errors import InputError
 from epijax.core.threads import single_threaded_blas
 from epijax.inference.centring import centred_frame
-from epijax.inference.density import Density, Frame
+from epijax.inference.coordinates import Frame
+from epijax.inference.density import Density
 from epijax.inference.minimise import Minimum, minimise
 
 _CANDIDATES_FOR_EACH_START = 16
@@ -80,8 +81,7 @@ def _starting_points(
     for site in density.target.blocks:
         spread[site.span] = 0.0
     candidates = [centre, *(centre + spread * rng.normal(size=(_CANDIDATES_FOR_EACH_START * starts, len(centre))))]
-    objective = density.objective(density.plain)
-    values = np.array([objective(point)[0] for point in candidates])
+    values = density.objective(density.plain).at_each(np.array(candidates))[0]
     ranked = [index for index in np.argsort(values) if np.isfinite(values[index])]
     _refuse_impossible_data(density, [candidates[index] for index in ranked])
     if not ranked:

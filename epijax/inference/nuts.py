@@ -15,7 +15,8 @@ from numpyro.infer.hmc_util import IntegratorState, build_tree, dual_averaging, 
 from epijax.core.arrays import as_floats
 from epijax.core.kernels import Kernel
 from epijax.core.threads import map_on_cores
-from epijax.inference.density import Density, Frame, Target, evaluate
+from epijax.inference.coordinates import Frame, Target
+from epijax.inference.density import Density, evaluate
 
 BLOCK = 25
 DEEPEST_TREE = 10

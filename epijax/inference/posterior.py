@@ -207,7 +207,10 @@ class Posterior:
         number = 0 if observation is None else names.index(observation)
         study, again = self.replay(ahead)
         if ahead and not again.ok.all():
-            message = f"{(~again.ok).sum()} of {len(again.ok)} forecast runs could not be solved and are left out."
+            message = (
+                f"{(~again.ok).sum()} of {len(again.ok)} forecast runs could not be solved, even with short steps, and "
+                "are left out. A rate may have grown enormous: forecast less far, or bound it with below=."
+            )
             warnings.warn(message, EpijaxWarning, stacklevel=3)
         mean = np.where(np.isfinite(again.expected[number]), np.maximum(again.expected[number], SMALLEST_MEAN), np.nan)
         draws = again.noise[number].draw(np.random.default_rng([self.seed, 2, number]), mean)

@@ -12,7 +12,8 @@ from scipy.optimize import brentq
 from epijax.core.arrays import as_floats
 from epijax.core.errors import EpijaxWarning, InputError
 from epijax.core.model import Model
-from epijax.inference.density import Density, Site
+from epijax.inference.coordinates import Site
+from epijax.inference.density import Density
 from epijax.inference.draws import look_up
 from epijax.inference.fit import STARTS, accurate_mode
 from epijax.inference.minimise import minimise

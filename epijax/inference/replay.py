@@ -19,6 +19,7 @@ from epijax.solve.engine import Method
 from epijax.solve.grid import inside
 
 _CHUNK = 100
+_FINER = 16
 _KINDS_OF_RT = {"overall": effective_reproduction_number, "by group": reproduction_by_group}
 
 
@@ -64,8 +65,17 @@ def replay(
     """The replay of draws that cover the study's padded grid, cut back to its horizon."""
     rt_of = _KINDS_OF_RT[rt] if rt and has_reproduction_number(study.example) else None
     example = jax.tree.map(lambda column: np.resize(column, (_CHUNK, *column.shape[1:])), draws)
-    kernel = Kernel(_replay, (study.problem(method), rt_of), example, study.stop)
-    whole = kernel.over_rows(draws, _CHUNK, study.stop)
+
+    def solve(method: Method, draws: Draw) -> Replay:
+        kernel = Kernel(_replay, (study.problem(method), rt_of), example, study.stop)
+        return kernel.over_rows(draws, _CHUNK, study.stop)
+
+    whole = solve(method, draws)
+    if not whole.ok.all() and not method.stiff:  # a walk can take a forecast to rates that the fit's step cannot follow
+        failed = ~whole.ok
+        finer = solve(Method(_FINER * method.substeps), jax.tree.map(lambda column: column[failed], draws))
+        for old, new in zip(jax.tree.leaves(whole), jax.tree.leaves(finer), strict=True):
+            old[failed] = new
     cells = round(study.timeline.horizon / study.timeline.cell)
     rt, schedules = jax.tree.map(lambda values: values[:, :cells], (whole.rt, whole.schedules))
     expected, log_likelihood = (

@@ -10,7 +10,8 @@ from epijax.core.arrays import as_floats
 from epijax.core.errors import SolveError
 from epijax.core.kernels import Kernel
 from epijax.core.trajectory import Trajectory
-from epijax.inference.density import AtPoint, Density, Frame, Target
+from epijax.inference.coordinates import AtPoint, Frame, Target
+from epijax.inference.density import Density
 from epijax.solve.accuracy import discrepancy, tolerance
 from epijax.solve.engine import Method, referee
 

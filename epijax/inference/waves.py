@@ -19,7 +19,8 @@ from epijax.observe.noise import check_positive
 
 _WEEK, _YEAR = 7.0, 365.25
 _HARMONICS = np.array([1.0, 0.7])
-_FIRST_PUSH_SD, _FIRST_HEIGHT_SD = 0.6, 1.5
+_FIRST_GROWTH_SD = 0.6
+_FIRST_HEIGHT_SD = 3.0  # wide, since a new outbreak may start far below the level that it will reach
 _SOFTNESS = 0.05
 
 
@@ -72,7 +73,7 @@ class Waves(Unknown):
         return Steps(values, at=_WEEK * np.arange(1.0, weeks))
 
     def _responses(self, weeks: int) -> tuple[np.ndarray, np.ndarray]:
-        """Weekly growth after a unit push; and for one standard deviation of the first push, height and cycles."""
+        """Weekly growth after a unit push; and for one standard deviation of the first growth, height and cycles."""
         kept, lags = np.exp(-_WEEK / self.memory), np.arange(weeks)
         after_a_height = (kept - 1) * kept**lags
 
@@ -82,7 +83,7 @@ class Waves(Unknown):
         angles = 2 * np.pi * _WEEK / _YEAR * np.outer(1 + np.arange(len(_HARMONICS)), lags)
         cycles = [self.yearly * _HARMONICS[:, None] * wave(angles) for wave in (np.sin, np.cos)]
         after_a_push = growth(kept**lags)
-        columns = [_FIRST_PUSH_SD * after_a_push, _FIRST_HEIGHT_SD * after_a_height]
+        columns = [_FIRST_GROWTH_SD * after_a_push, _FIRST_HEIGHT_SD * (after_a_height + (1 - kept) * after_a_push)]
         return after_a_push, np.stack([*columns, *map(growth, np.vstack(cycles) if self.yearly else ())], axis=1)
 
     def _reproduction_number(self, growth_rate: Any) -> Any:

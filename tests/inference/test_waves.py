@@ -19,10 +19,11 @@ def beta_for(waves, effects, steps):
 
 def test_the_models_growth_rate_follows_the_recurrence():
     rng, kept = np.random.default_rng(0), np.exp(-7 / 28)
-    effects, steps = rng.normal(size=6), rng.normal(0, 0.1, 19)
+    effects, steps = rng.normal(0, 0.5, 6), rng.normal(0, 0.1, 19)
     betas = np.asarray(beta_for(ej.Waves(0.25, scale=0.1, **DURATIONS), effects, steps).values)
     found = [7 * np.linalg.eigvals([[-1 / 3, beta], [1 / 3, -1 / 4]]).max() for beta in betas]
-    push, height, growth = 0.6 * effects[0], 1.5 * effects[1], []
+    height, growth = 3 * effects[1], []
+    push = 0.6 * effects[0] + (1 - kept) * height
     for week, step in enumerate([*steps, 0.0]):
         angle = 2 * np.pi * 7 * week / 365.25
         cycle = 0.1 * effects[2:] @ [np.sin(angle), 0.7 * np.sin(2 * angle), np.cos(angle), 0.7 * np.cos(2 * angle)]
