@@ -57,13 +57,12 @@ def starting_values(model: Model, start: Mapping[str, Any] | None) -> Values:
 def assemble(model: Model, times: Any, first: Values, later: Values, amounts: Values) -> Trajectory:
     """A run from its first state, its states at the later output times, and the flows between them."""
     states = {name: jnp.concatenate([first[name][None], values]) for name, values in later.items()}
-    return Trajectory(
-        jnp.asarray(times, float),
-        states,
-        amounts,
-        order=tuple(model.compartments),
-        axes=tuple(model.axes.items()),
-    )
+    return _as_run(model, times, states, amounts)
+
+
+def _as_run(model: Model, times: Any, states: Values, amounts: Values) -> Trajectory:
+    order, axes = tuple(model.compartments), tuple(model.axes.items())
+    return Trajectory(jnp.asarray(times, float), states, amounts, order=order, axes=axes)
 
 
 def _is_closed(model: Model) -> bool:
@@ -146,10 +145,6 @@ def _steps(edges: Any, indices: Any, per_segment: Any) -> tuple[Any, Any]:
     return edges[segment] + (indices % per_segment) * lengths, lengths
 
 
-def _finish(model: Model, times: Any, grid: Grid, first: Values, states: Values, amounts: Values) -> Trajectory:
-    return assemble(model, times, first, jax.tree.map(grid.at_outputs, states), jax.tree.map(grid.by_interval, amounts))
-
-
 def solve_fixed(
     model: Model,
     times: Any,
@@ -164,10 +159,13 @@ def solve_fixed(
     grid = make_grid(model, times)
     first = starting_values(model, start)
     starts, lengths = _steps(grid.edges, np.arange((len(grid.edges) - 1) * substeps), substeps)
+    # An empty step records the first state. Joining it on afterwards would make vmap transpose the whole batch.
+    xp = namespace(starts)
+    starts, lengths = xp.concatenate([starts[:1], starts]), xp.concatenate([0 * lengths[:1], lengths])
     _, states, amounts = _march(model, first, starts, lengths, keep, batched, stop)
-    states = {name: values[substeps - 1 :: substeps] for name, values in states.items()}
-    amounts = {name: values.reshape(-1, substeps, *values.shape[1:]).sum(axis=1) for name, values in amounts.items()}
-    return _finish(model, times, grid, first, states, amounts)
+    states = {name: grid.from_start(values[::substeps]) for name, values in states.items()}
+    by_segment = {name: values[1:].reshape(-1, substeps, *values.shape[1:]).sum(1) for name, values in amounts.items()}
+    return _as_run(model, times, states, jax.tree.map(grid.by_interval, by_segment))
 
 
 def solve_refined(
@@ -210,7 +208,7 @@ def solve_refined(
     empty_amounts = {name: jnp.zeros((segments, *flows[name].shape)) for name in tallied}
     loop = _bounded_loop if differentiable else jax.lax.fori_loop
     _, states, amounts = loop(0, refinement, run_chunk, (first, empty_states, empty_amounts))
-    return _finish(model, times, grid, first, states, amounts)
+    return assemble(model, times, first, jax.tree.map(grid.at_outputs, states), jax.tree.map(grid.by_interval, amounts))
 
 
 def _bounded_loop(lower: int, upper: Any, body: Callable[[Any, Any], Any], carry: Any) -> Any:

@@ -55,6 +55,10 @@ class Grid(NamedTuple):
         """The states at the output times, from those at the ends of segments."""
         return states if self.outputs is None else states[self.outputs]
 
+    def from_start(self, states: Any) -> Any:
+        """The states at the first time and the later outputs, from those at every edge."""
+        return states if self.outputs is None else states[namespace(self.outputs).append(0, self.outputs + 1)]
+
     def by_interval(self, amounts: Any) -> Any:
         """The amounts in each output interval, from those in each segment."""
         if self.outputs is None:
