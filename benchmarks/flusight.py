@@ -1,4 +1,8 @@
-"""`epijax backtest` on its defaults against the FluSight hub's forecasts of influenza admissions in 2023-24."""
+"""`epijax backtest` on its defaults, on influenza admissions from the FluSight hub (US CDC).
+
+Name a part to run only that: hub (beside the hub's own forecasts of 2023-24), or elsewhere (other states, two seasons).
+Other flags, such as `--method laplace`, go to the command.
+"""
 
 import sys
 import tempfile
@@ -8,34 +12,51 @@ import pandas as pd
 from benchmarks.harness import QUICK, print_table, public_data
 from epijax.cli.app import app
 
-# Mean weighted interval scores of the hub's baseline and ensemble, horizons 0 to 3 (US CDC).
+# Mean weighted interval scores of the hub's baseline and ensemble, horizons 0 to 3.
 HUB = {"US": (2044.7, 1465.2), "06": (182.635, 119.210), "48": (181.828, 132.137)}
+SEASONS = {"2022-23": ("2022-10-15", "2023-05-13"), "2023-24": ("2023-10-14", "2024-05-11")}
+FLAGS = [flag for flag in sys.argv[1:] if flag not in ("--quick", "hub", "elsewhere")]
+FINAL = public_data() / "flusight_target_hospital_admissions.csv"
+PLACES = pd.read_csv(public_data() / "flusight_locations.csv", dtype={"location": str}, index_col="location")
 
 
-def scores(location: str, population: float) -> pd.DataFrame:
+def mean_scores(file: object, location: str, start: str, end: str, *flags: object) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as out:
-        arguments = ["backtest", public_data() / "flusight_vintages_2023-24.csv", "--column", "value", "--out", out]
-        arguments += ["--truth", public_data() / "flusight_target_hospital_admissions.csv", "--population", population]
-        arguments += ["--where", f"location={location}", "--start", "2023-10-14"]
-        arguments += [
-            "--end",
-            "2023-10-21" if QUICK else "2024-05-04",
-            *(flag for flag in sys.argv[1:] if flag != "--quick"),
+        arguments = ["backtest", file, "--column", "value", "--where", f"location={location}", "--out", out]
+        arguments += ["--population", PLACES["population"][location]]
+        arguments += ["--start", start, "--end", start if QUICK else end]
+        app(list(map(str, [*arguments, *flags, *FLAGS])), standalone_mode=False)
+        return pd.read_csv(f"{out}/scores.csv").groupby("model").mean(numeric_only=True)
+
+
+def report(title: str, header: list[str], rows: dict[str, list[float]]) -> None:
+    table = pd.DataFrame(rows).assign(mean=lambda table: table.mean(axis=1)).T
+    print_table(title, ["", *header], [list(row) for row in table.itertuples()])
+
+
+def hub() -> None:
+    rows, vintages = {}, public_data() / "flusight_vintages_2023-24.csv"
+    for location, (baseline, ensemble) in HUB.items():
+        ours = mean_scores(vintages, location, "2023-10-14", "2024-05-04", "--truth", FINAL).loc["epijax"]
+        rows[PLACES["location_name"][location]] = [ours["wis"] / baseline, ensemble / baseline, ours["coverage_95"]]
+    report("FluSight 2023-24", ["WIS, times the hub baseline's", "the hub ensemble's", "95% interval covers"], rows)
+
+
+def elsewhere() -> None:
+    """Every ninth state by population, every other week, from final counts."""
+    rows = {}
+    for location in PLACES.drop(list(HUB)).sort_values("population", ascending=False).index[::9]:
+        by_season = [mean_scores(FINAL, location, *dates, "--every", 14) for dates in SEASONS.values()]
+        rows[PLACES["location_name"][location]] = [
+            value
+            for one in by_season
+            for value in (one["wis"]["epijax"] / one["wis"]["baseline"], one["coverage_95"]["epijax"])
         ]
-        app(list(map(str, arguments)), standalone_mode=False)
-        return pd.read_csv(f"{out}/scores.csv").query("model == 'epijax'")
+    header = [f"{season}: {what}" for season in SEASONS for what in ("WIS, times the flat baseline's", "covers")]
+    report("Other states", header, rows)
 
 
 if __name__ == "__main__":
-    places = pd.read_csv(public_data() / "flusight_locations.csv", dtype={"location": str}, index_col="location")
-    rows = {}
-    for location, (baseline, ensemble) in HUB.items():
-        ours = scores(location, places["population"][location]).mean(numeric_only=True)
-        rows[places["location_name"][location]] = [
-            ours["wis"] / baseline,
-            ensemble / baseline,
-            100 * ours["coverage_95"],
-        ]
-    table = pd.DataFrame(rows).assign(mean=lambda table: table.mean(axis=1)).T
-    header = ["", "WIS, times the hub baseline's", "the hub ensemble's", "95% interval covers, %"]
-    print_table("FluSight 2023-24", header, [list(row) for row in table.itertuples()])
+    parts = [hub, elsewhere]
+    for part in [part for part in parts if part.__name__ in sys.argv] or parts:
+        part()
