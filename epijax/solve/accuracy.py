@@ -49,6 +49,14 @@ def discrepancy(run: Trajectory, other: Trajectory) -> Any:
     return xp.where(finite, xp.stack(gaps).max(), np.inf)
 
 
+def halving_error(gap: Any, earlier_gap: Any, rough: bool) -> Any:
+    """A run's error, from its gap to the run with twice its step, and that run's gap to the next coarser.
+
+    Across a kink two runs can agree by luck, so for a `rough` model three must, and no order of accuracy is assumed.
+    """
+    return jnp.maximum(gap, earlier_gap / 4) if rough else gap / SMOOTH_GAIN
+
+
 def status_of(run: Trajectory, error: Any = 0.0) -> Any:
     """The `Status` of a run with this estimated error."""
     finite = jnp.isfinite(sum(values.sum() for values in jax.tree.leaves((run.states, run.flows))))

@@ -22,11 +22,10 @@ from epijax.core.kernels import TRACING
 from epijax.core.model import Model
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Status, Trajectory
-from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, judged, tolerance
+from epijax.solve.accuracy import discrepancy, halving_error, judged, tolerance
 from epijax.solve.coarsest import solve_coarsely
 from epijax.solve.devices import compiled
-from epijax.solve.families.dispatch import attempt_family
-from epijax.solve.fixed import solve_fixed, solve_refined, split_keep
+from epijax.solve.fixed import solve_refined, split_keep
 from epijax.solve.grid import Times
 from epijax.solve.signs import could_go_negative
 from epijax.solve.simulate import solve_to_tolerance
@@ -106,7 +105,7 @@ def first_pass(batch: Batch, rows: Any, count: Any) -> Solved:
         model = batch.build(batch.template, row)
         if batch.solver is not None:
             return batch.finish(model, batch.solver(model, row, batch.times, batch.keep))
-        return batch.finish(model, _on_coarsest_grid(model, batch.times, batch.watched(model)))
+        return batch.finish(model, solve_coarsely(model, batch.times, batch.watched(model)))
 
     # Traced once, for its shapes and for the loop. A block of one is not mapped, so its loops end on their own.
     solve_block = jax.jit(jax.vmap(solve) if batch.block > 1 else functools.partial(jax.lax.map, solve), inline=True)
@@ -123,16 +122,6 @@ def first_pass(batch: Batch, rows: Any, count: Any) -> Solved:
     return jax.lax.fori_loop(0, (count + batch.block - 1) // batch.block, add_block, empty)
 
 
-def _on_coarsest_grid(model: Model, times: Times, keep: tuple[str, ...] | None) -> Trajectory:
-    if isinstance(model, Family):
-        return attempt_family(model, times, keep)
-    if structure_of(model).rough:  # two runs that agree prove nothing here: leave it to refinement
-        outline = eqx.filter_eval_shape(lambda: solve_fixed(model, times.values, 1, keep=keep))
-        shaped = eqx.filter(outline, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
-        return judged(jax.tree.map(lambda spec: jnp.zeros(spec.shape, spec.dtype), shaped), np.inf)
-    return solve_coarsely(model, times, keep)
-
-
 def finer_pass(batch: Batch, rows: Any, refinement: Any) -> Solved:
     """One block, on a grid `refinement` times finer."""
 
@@ -144,11 +133,8 @@ def finer_pass(batch: Batch, rows: Any, refinement: Any) -> Solved:
             jnp.maximum(1, refinement // np.array([1, 2, 4] if rough else [1, 2])),
         )
         fine, coarse, coarsest = (jax.tree.map(lambda values, at=at: values[at], runs) for at in (0, 1, -1))
-        gap = discrepancy(fine, coarse)
-        if rough:
-            error = jnp.where(refinement < 4, np.inf, jnp.maximum(gap, discrepancy(coarse, coarsest) / 4))
-        else:
-            error = gap / SMOOTH_GAIN
+        earlier_gap = jnp.where(refinement < 4, np.inf, discrepancy(coarse, coarsest)) if rough else None
+        error = halving_error(discrepancy(fine, coarse), earlier_gap, rough)
         return batch.finish(model, judged(fine, error))
 
     return jax.vmap(solve)(rows)

@@ -4,15 +4,28 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from epijax.core.families.base import Family
 from epijax.core.model import Model
+from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
 from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, judged
+from epijax.solve.families.dispatch import attempt_family
 from epijax.solve.fixed import solve_fixed
 from epijax.solve.grid import Times, breaks_of
 
 
 def solve_coarsely(model: Model, times: Times, keep: Sequence[str] | None) -> Trajectory:
-    """A smooth ODE model at about one step per unit of time, judged against a run with half as many."""
+    """A run at about one step per unit of time, judged against one with half as many."""
+    if isinstance(model, Family):
+        return attempt_family(model, times, keep)
+    if structure_of(model).rough:  # two runs that agree prove nothing here: leave it to refinement
+        outline = eqx.filter_eval_shape(lambda: solve_fixed(model, times.values, 1, keep=keep))
+        shaped = eqx.filter(outline, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
+        return judged(jax.tree.map(lambda spec: jnp.zeros(spec.shape, spec.dtype), shaped), jnp.inf)
     on_grid = functools.partial(solve_fixed, model, keep=keep, batched=True)
     if times.substeps() > 1 or len(breaks_of(model)) or len(times.values) < 8:
         half = -(-times.substeps() // 2)

@@ -19,7 +19,7 @@ from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
 from epijax.core.transforms.parts import parts_of
 from epijax.solve.fusion import in_one_pass, with_reciprocals
-from epijax.solve.grid import Grid, inside, make_grid
+from epijax.solve.grid import inside, make_grid
 from epijax.solve.tsit5 import NODES, take_step
 
 MOST_DIFFERENTIABLE_REFINEMENT = 64

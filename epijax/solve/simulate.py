@@ -19,7 +19,7 @@ from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Status, Trajectory
-from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, judged, tolerance, void_if_unsolved
+from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, halving_error, judged, tolerance, void_if_unsolved
 from epijax.solve.adaptive import solve_adaptive, solve_stepped
 from epijax.solve.engine import tight_tolerance
 from epijax.solve.families.dispatch import simulate_family, solve_family
@@ -110,8 +110,7 @@ def _refine(model: Model, times: Times, keep: Sequence[str] | None, most: Any) -
         refinement = jnp.maximum(1, 2 * refinement)
         fine = solve(refinement)
         gap = discrepancy(fine, coarse)
-        # Across a kink two runs can agree by luck, so three must, and no order of accuracy is assumed.
-        return refinement, fine, gap, jnp.maximum(gap, last_gap / 4) if rough else gap / SMOOTH_GAIN
+        return refinement, fine, gap, halving_error(gap, last_gap, rough)
 
     nothing = jax.tree.map(lambda spec: jnp.full(spec.shape, jnp.nan, spec.dtype), jax.eval_shape(solve, 1))
     infinite = jnp.asarray(np.inf, float)
