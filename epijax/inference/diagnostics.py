@@ -4,7 +4,7 @@ R-hat and the effective sample size are the rank-normalised ones of Vehtari and 
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 LARGEST_RHAT = 1.01
 SMALLEST_ESS = 400
+ABOUT_INPUT = "About the input: "  # marks the kind of a warning, since a saved fit keeps only its text
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,12 @@ class Diagnostics:
     pareto_k: float | None = None
     solver_error: float | None = None
     warnings: tuple[str, ...] = ()
+
+
+def with_input_warnings(diagnostics: Diagnostics, messages: Sequence[str]) -> Diagnostics:
+    """The diagnostics, led by those warnings about the data or the model that they do not yet hold."""
+    added = tuple(ABOUT_INPUT + message for message in messages if message not in diagnostics.warnings)
+    return dataclasses.replace(diagnostics, warnings=added + diagnostics.warnings)
 
 
 def _halves(draws: np.ndarray) -> np.ndarray:

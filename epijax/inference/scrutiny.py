@@ -2,12 +2,14 @@
 
 import itertools
 import math
+import re
 
 import jax
 import numpy as np
 from scipy.special import bdtrc
 
-from epijax.inference.density import Density, Frame, Target
+from epijax.inference.coordinates import Frame, Target
+from epijax.inference.density import Density
 from epijax.observe.noise import SMALLEST_MEAN
 
 LARGEST_PARETO_K = 0.7
@@ -51,6 +53,12 @@ def confounded_parameters(target: Target, points: np.ndarray, prior_spread: np.n
                 f"(correlation {correlation:.2f}). The estimate of each rests on your priors."
             )
     return tuple(concerns)
+
+
+def confounded_pair(warning: str) -> tuple[str, ...]:
+    """The two names in a warning from `confounded_parameters`; none for any other. A saved fit has only the text."""
+    found = re.match(r"The data cannot tell (\S+) and (\S+) apart", warning)
+    return found.groups() if found else ()
 
 
 def poorly_described_series(density: Density, frame: Frame, positions: np.ndarray) -> tuple[str, ...]:
