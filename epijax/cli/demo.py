@@ -25,7 +25,7 @@ def demo(out: OutFolder = Path("epijax-demo")) -> None:
     title = "Influenza in a boarding school, 1978"
     print(f"{title} (British Medical Journal)")
     posterior = sample(*school_problem())
-    write_outputs(
+    summary = write_outputs(
         posterior,
         out / "school",
         forecast_days=7,
@@ -34,7 +34,7 @@ def demo(out: OutFolder = Path("epijax-demo")) -> None:
         assumptions={"Model": "SIR, with the priors of Grinsztajn and others (2021)", "Population": "763"},
         command="epijax demo",
     )
-    print(headline(posterior, out / "school"))
+    print(headline(posterior, summary, out / "school"))
 
     title = f"A simulated outbreak with two waves (true R0 {_TRUE_R0})"
     print(f"\n{title}")
@@ -43,7 +43,7 @@ def demo(out: OutFolder = Path("epijax-demo")) -> None:
     model, observation = fitting.problem(cases)
     posterior = sample(model, observation)
     flags = f"--population {_POPULATION} --ascertainment {_ASCERTAINMENT}"
-    write_outputs(
+    summary = write_outputs(
         posterior,
         out,
         forecast_days=fitting.forecast,
@@ -53,7 +53,7 @@ def demo(out: OutFolder = Path("epijax-demo")) -> None:
         command=f"epijax fit simulated_cases.csv {flags} --out .",
         simulated=True,
     )
-    print(headline(posterior, out))
+    print(headline(posterior, summary, out))
 
 
 def simulated_cases() -> "pd.Series":

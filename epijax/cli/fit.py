@@ -1,15 +1,17 @@
 """`epijax fit`: from a file of cases to R0, Rt and a forecast."""
 
+import dataclasses
 import shlex
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from epijax.cli.fitting import Fitting, in_days
 from epijax.cli.groups import with_flags
 from epijax.cli.selection import CaseFile, Selection, with_selection
+from epijax.report.recording import recording_warnings
 
 if TYPE_CHECKING:
     from epijax.inference.posterior import Posterior
@@ -25,26 +27,33 @@ def fit(file: CaseFile, out: OutFolder, fitting: Fitting, selection: Selection) 
     Writes summary.json, rt.csv, forecast.csv, fit.png, fit.nc and report.html.
     """
     cases = in_days(selection.read(file))
-    model, observation = fitting.problem(cases)
+    raised = list(cases.attrs["warnings"])
+    with recording_warnings(raised):
+        model, observation = fitting.problem(cases)
     out.mkdir(parents=True, exist_ok=True)  # a folder that cannot be made should fail before the fit, not after
 
+    from epijax.inference.diagnostics import with_input_warnings
     from epijax.inference.sample import sample
     from epijax.report.outputs import write_outputs
 
-    posterior = sample(model, observation, method=fitting.method.value, seed=fitting.seed)  # type: ignore[arg-type]
-    write_outputs(
+    with recording_warnings(raised):  # some faults of a model show only when it runs
+        posterior = sample(model, observation, method=fitting.method.value, seed=fitting.seed)  # type: ignore[arg-type]
+    posterior = dataclasses.replace(posterior, diagnostics=with_input_warnings(posterior.diagnostics, raised))
+    chosen = f" ({', '.join(selection.where)})" if selection.where else ""
+    summary = write_outputs(
         posterior,
         out,
         forecast_days=fitting.forecast,
-        title=f"{cases.name} in {'standard input' if file == '-' else Path(file).name}",
+        title=f"{cases.name}{chosen} in {'standard input' if file == '-' else Path(file).name}",
         notes=cases.attrs["notes"],
         assumptions=fitting.describe(model, observation),
         command=shlex.join(["epijax", *sys.argv[1:]]),
+        in_days=True,
     )
-    print(headline(posterior, out))
+    print(headline(posterior, summary, out))
 
 
-def headline(posterior: "Posterior", out: Path) -> str:
+def headline(posterior: "Posterior", summary: dict[str, Any], out: Path) -> str:
     """The answer in a few lines, for the terminal."""
 
     def estimate(row: dict[str, float]) -> str:
@@ -62,6 +71,8 @@ def headline(posterior: "Posterior", out: Path) -> str:
     checks = posterior.diagnostics
     if checks.max_rhat is not None:
         lines.append(f"R-hat {checks.max_rhat:.3f}, ESS {checks.min_ess:.0f}, divergences {checks.divergences}")
-    if checks.warnings:
-        lines.append("Read the warnings above before you use these results.")
+    if summary["warnings"]:
+        lines.append(f"{summary['trust']['verdict']} Read the warnings above.")
+    if summary["forecast_caution"]:
+        lines.append(summary["forecast_caution"])
     return "\n".join([*lines, f"Report: {out / 'report.html'}"])

@@ -53,11 +53,11 @@ class Fitting:
         if self.model is None and not self.settings:
             return default_problem(cases, assumptions)
         named = {setting.partition("=")[0].strip() for setting in self.settings or ()}
-        if self.model is not None or named & {"sigma", "gamma", "population"}:
+        if self.model is not None or named & {"sigma", "gamma"}:
             if self.transmission == "waves":
                 raise InputError(
                     "--transmission waves needs the default SEIR model, with its durations from --latent-days and "
-                    "--infectious-days. Leave out --model, and any --set of sigma, gamma or population."
+                    "--infectious-days. Leave out --model, and any --set of sigma or gamma."
                 )
             assumptions = dataclasses.replace(assumptions, transmission="walk")
         rates = assumptions.rates(cases)
@@ -70,6 +70,7 @@ class Fitting:
         """The assumptions in words, read from the model that was fitted, so that `--set` shows in them."""
         from epijax.core.parameters import named_nodes
         from epijax.inference.waves import Waves
+        from epijax.models import SEIR
 
         values = named_nodes(model)
         described = {"Model": self.model or "SEIR", "Population": f"{self.population:,.0f}"}
@@ -79,8 +80,11 @@ class Fitting:
             if isinstance(values.get(rate), int | float) and values[rate] > 0:
                 described[label] = f"{1 / values[rate]:.3g} days"
         delay = f"gamma, with mean {self.delay_days:g} days and sd {self.delay_days / 2:g}"
+        share = "all" if self.ascertainment == 1 else f"{100 * self.ascertainment:.3g}%"
+        onset = type(model) is SEIR and observation.source == "onset"
+        counted = "who become infectious" if onset else f"in the flow {observation.source!r}"
         return described | {
-            "Cases count": f"{self.ascertainment:.3g} of the flow {observation.source!r}",
+            "Reported cases": f"{share} of the people {counted}",
             "Reporting delay": delay if self.delay_days else "none",
             "Day-of-week effect": "none" if observation.weekday is None else "estimated",
             "Noise": "negative binomial",
@@ -97,5 +101,5 @@ def in_days(cases: "pd.Series") -> "pd.Series":
     days = cases.set_axis(cases.index * 7)
     spans = {str(float(label) * 7): length * 7 for label, length in cases.attrs["spans"].items()}
     notes = [*cases.attrs["notes"], "Week numbers were multiplied by 7: results are by day number."]
-    days.attrs = {"interval": cases.attrs["interval"] * 7, "unit": "day", "spans": spans, "notes": notes}
+    days.attrs = cases.attrs | {"interval": cases.attrs["interval"] * 7, "unit": "day", "spans": spans, "notes": notes}
     return days

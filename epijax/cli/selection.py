@@ -82,6 +82,7 @@ class Selection:
         """The series, with what was chosen and changed printed to standard error unless `quiet`.
 
         `changes` are keywords of `read_cases` that replace the flags, except that `where` adds to them.
+        `attrs["warnings"]` holds those of the notes that are warnings.
         """
         from epijax.data.read import read_cases
 
@@ -91,6 +92,7 @@ class Selection:
             warnings.simplefilter("always", EpijaxWarning)
             series = read_cases(source, **keywords)
         warned = {str(warning.message) for warning in caught}
+        series.attrs["warnings"] = [note for note in series.attrs["notes"] if note in warned]
         for note in [] if quiet else series.attrs["notes"]:
             print(f"{'warning' if note in warned else 'note'}: {note}", file=sys.stderr)
         return series

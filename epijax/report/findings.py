@@ -2,15 +2,23 @@
 
 import dataclasses
 import math
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from epijax.core.parameters import outermost
+from epijax.inference.change_points import ChangePoints
 from epijax.inference.posterior import Posterior
+from epijax.inference.processes import Process
+from epijax.inference.scrutiny import confounded_pair
+from epijax.inference.waves import Waves
 from epijax.observe.observations import Incidence, Observation
+from epijax.report.recording import recording_warnings
 
 BAND = ["median", "lower", "upper"]
+_WEAK_CORRELATION = 0.25  # it accounts for a sixteenth of the variance
 
 Estimate = dict[str, float | None]
 
@@ -29,6 +37,16 @@ def _estimate(draws: np.ndarray) -> Estimate:
     median, lower, upper = np.quantile(draws, [0.5, 0.025, 0.975])
     spread = (lower, upper) if draws.size > 1 else (None, None)
     return dict(zip(BAND, map(finite, (median, *spread)), strict=True))
+
+
+def _expected(posterior: Posterior, number: int, days: float) -> tuple[np.ndarray, int]:
+    """A series free of noise, as (draw, row) up to the forecast's end; and how many rows are in the past."""
+    study, again = posterior.replay(days)
+    seen = study.observations[number]
+    ahead = study.timeline.ends(seen.data, float(seen.start)) - posterior.horizon
+    values = again.expected[number].reshape(len(again.ok), len(ahead), -1).sum(axis=2)
+    values = values / seen.data.lengths if isinstance(seen, Incidence) else values
+    return values[:, ahead - seen.data.regular < days - 1e-9], int((ahead <= 1e-9).sum())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +87,8 @@ class Findings:
     Attributes:
         r0, rt: None for a model that has no reproduction number.
         chance_above_one: the share of draws in which the last Rt is above 1.
+        warnings: every reason for doubt: the fit's own, then any from making the forecast.
+        in_days: whether time is known to be in days, as it is with dates.
     """
 
     posterior: Posterior
@@ -78,17 +98,22 @@ class Findings:
     r0: Estimate | None
     rt: pd.DataFrame | None
     chance_above_one: float | None
+    warnings: tuple[str, ...]
+    in_days: bool
 
     @classmethod
-    def of(cls, posterior: Posterior, forecast_days: float) -> "Findings":
-        series = tuple(SeriesFindings.of(posterior, seen, forecast_days) for seen in posterior.observations)
+    def of(cls, posterior: Posterior, forecast_days: float, *, in_days: bool = False) -> "Findings":
+        warnings = list(posterior.diagnostics.warnings)
+        with recording_warnings(warnings):
+            series = tuple(SeriesFindings.of(posterior, seen, forecast_days) for seen in posterior.observations)
         r0 = _estimate(posterior.draws["r0"]) if "r0" in posterior.draws else None
         rt, chance, draws = None, None, posterior.replay()[1].rt
         if draws is not None:
             rt = posterior.rt()
             last = draws[:, len(rt) - 1]
             chance = float(np.mean(last > 1)) if posterior.size > 1 and np.isfinite(last).all() else None
-        return cls(posterior, forecast_days, series, posterior.summary(), r0, rt, chance)
+        in_days = in_days or posterior.origin is not None
+        return cls(posterior, forecast_days, series, posterior.summary(), r0, rt, chance, tuple(warnings), in_days)
 
     @property
     def present_rt(self) -> Estimate | None:
@@ -101,9 +126,41 @@ class Findings:
         return None if self.rt is None else next(iter(self.rt.index[self.rt["provisional"]]), None)
 
     @property
-    def warnings(self) -> list[str]:
-        """Every reason not to trust the fit."""
-        return list(self.posterior.diagnostics.warnings)
+    def processes(self) -> dict[str, Any]:
+        """The model's priors on a change over time, by name."""
+        return outermost(self.posterior.model, lambda node: isinstance(node, Process | Waves | ChangePoints))
+
+    @property
+    def only_the_start_in_doubt(self) -> bool:
+        """Whether the one warning is of a ridge between the first cases and the first beta, and it ends there.
+
+        In a short series the ridge reaches the present Rt and the forecast, so the draws are asked.
+        """
+        names = sorted(confounded_pair(self.warnings[0])) if len(self.warnings) == 1 else []
+        if self.rt is None or not re.fullmatch(r"beta\.(\S+\.)?start initial\.\S+", " ".join(names)):
+            return False
+        again = self.posterior.replay(self.forecast_days)[1]
+        columns = [again.rt[:, [0, len(self.rt) - 1]]]
+        for number in range(len(self.series)):
+            values, past = _expected(self.posterior, number, self.forecast_days)
+            columns.append(values[:, past:])
+        with_first_rt = pd.DataFrame(np.hstack(columns)).rank().corr().iloc[0, 1:]
+        return bool((with_first_rt.abs() < _WEAK_CORRELATION).all())
+
+    @property
+    def assumed_turn(self) -> str | None:
+        """What a `Waves` forecast makes of a rising series: "turn", or "slow" to under half its growth; or None."""
+        if not self.forecast_days or not any(isinstance(node, Waves) for node in self.processes.values()):
+            return None
+        values, past = _expected(self.posterior, 0, self.forecast_days)
+        lag = max(1, round(7 / self.series[0].observation.data.regular))  # whole weeks cancel a day-of-week effect
+        if past <= lag:
+            return None
+        level = np.log(np.maximum(np.nanmedian(values, axis=0), 1e-12))
+        present, *coming = (level[lag:] - level[:-lag])[past - lag - 1 :]
+        if present <= 0 or not coming:
+            return None
+        return "turn" if min(coming) < 0 else "slow" if min(coming) < present / 2 else None
 
     @property
     def trend(self) -> str | None:

@@ -30,10 +30,14 @@ def write_outputs(
     assumptions: Mapping[str, str],
     command: str,
     simulated: bool = False,
+    in_days: bool = False,
 ) -> dict[str, Any]:
-    """Write all six files or none, and return what summary.json holds. The options are `write_report`'s."""
+    """Write all six files or none, and return what summary.json holds.
+
+    The options are `write_report`'s, and `in_days` says that a series without dates is numbered by day.
+    """
     context = Context(title=title, notes=notes, assumptions=assumptions, command=command, simulated=simulated)
-    findings = checked_findings(posterior, forecast_days)
+    findings = checked_findings(posterior, forecast_days, in_days=in_days)
     pictures = draw_pictures(findings)
     summary = _summary(findings, context)
     contents = {
@@ -81,7 +85,8 @@ def _summary(findings: Findings, context: Context) -> dict[str, Any]:
             "provisional_from": None if provisional is None else moment(provisional),
         },
         "trust": {"level": trust.level, "verdict": trust.verdict},
-        "warnings": findings.warnings,
+        "warnings": list(findings.warnings),
+        "forecast_caution": wording.forecast_caution(findings),
         "diagnostics": {
             name: finite(value) if isinstance(value, float) else value
             for name, value in diagnostics.items()

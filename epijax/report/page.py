@@ -1,6 +1,7 @@
 """report.html: one page that needs no other file, no network and no script."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from importlib import resources
@@ -67,12 +68,12 @@ def write_report(
         draft.write_bytes(content)
 
 
-def checked_findings(posterior: Posterior, forecast_days: float | None) -> Findings:
+def checked_findings(posterior: Posterior, forecast_days: float | None, *, in_days: bool = False) -> Findings:
     """The findings, for arguments as a user gave them."""
     if not isinstance(posterior, Posterior):
         raise InputError(f"A report needs what ej.sample or ej.load returns; got {type(posterior).__name__}.")
     days = min(28.0, np.ceil(posterior.horizon / 4)) if forecast_days is None else forecast_days
-    return Findings.of(posterior, 0.0 if days == 0 else float(positive_number("forecast_days", days)))
+    return Findings.of(posterior, 0.0 if days == 0 else float(positive_number("forecast_days", days)), in_days=in_days)
 
 
 def page_bytes(findings: Findings, pictures: Pictures, context: Context) -> bytes:
@@ -81,7 +82,8 @@ def page_bytes(findings: Findings, pictures: Pictures, context: Context) -> byte
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {name: getattr(wording, name) for name in ("number", "count", "ratio", "day", "percent")}
+    environment.filters |= {name: getattr(wording, name) for name in ("number", "count", "ratio", "percent")}
+    environment.filters["day"] = functools.partial(wording.day, in_days=findings.in_days)
     template = environment.from_string(resources.files("epijax.report").joinpath("page.html").read_text("utf-8"))
     settings = specification.model_settings(posterior.model)
     settings += [row for seen in posterior.observations for row in specification.observation_settings(seen)]
@@ -92,6 +94,7 @@ def page_bytes(findings: Findings, pictures: Pictures, context: Context) -> byte
         posterior=posterior,
         headline=wording.headline(findings),
         answer=wording.answer(findings),
+        caution=wording.forecast_caution(findings),
         trust=wording.trust(findings),
         method=wording.METHODS.get(posterior.algorithm, posterior.algorithm),
         model_name=specification.model_name(posterior.model),

@@ -102,7 +102,7 @@ def _over_time(findings: Findings) -> list[Picture]:
         title = "Data, fit and forecast" if findings.forecast_days else "Data and fit"
         title += f": {name}" if len(findings.series) > 1 else ""
         ax = panel(title, "", draw_fit, name, findings.forecast_days, height=3.3)
-        ax.set_ylabel(_unit(series, dated=posterior.origin is not None), parse_math=False)
+        ax.set_ylabel(_unit(series, in_days=findings.in_days), parse_math=False)
         _name_groups(ax, series)
         panels[-1] = title, _fit_caption(series, ax.get_ylim()[1]) + band, ax
     if findings.rt is not None:
@@ -113,11 +113,13 @@ def _over_time(findings: Findings) -> list[Picture]:
         if values[0, 0].size <= _MOST_GROUPS:
             title = "The transmission rate, β(t)" if name == "beta" else f"The parameter {name}"
             caption = "How it changed over the period of the data" + (", in each group." if values.ndim > 2 else ".")
-            panel(title, caption, draw_schedule, name)
+            ax = panel(title, caption, draw_schedule, name)
+            if name == "beta" and findings.in_days:
+                ax.set_ylabel("β(t), per day")
     limits = np.array([ax.get_xlim() for _, _, ax in panels])
     for _, _, ax in panels:
         ax.set_xlim(limits.min(), limits.max())
-        ax.set_xlabel("time" if posterior.origin is None else "")
+        ax.set_xlabel("" if posterior.origin is not None else "day" if findings.in_days else "time")
     return [Picture(title, caption, _pixels(ax)) for title, caption, ax in panels]
 
 
@@ -134,15 +136,15 @@ def _name_groups(ax: Axes, series: SeriesFindings) -> None:
             ax.annotate(_shortened(str(group), 14), peak, (3, 4), textcoords="offset points", size=9)
 
 
-def _unit(series: SeriesFindings, *, dated: bool) -> str:
+def _unit(series: SeriesFindings, *, in_days: bool) -> str:
     seen = series.observation
     name = _shortened(seen.name, 18)
     if not isinstance(seen, Incidence):
         return f"{name}, people" if seen.noise.for_counts else name
     if np.ptp(seen.data.lengths):
         return f"{name} per interval"
-    named = {1.0: "day", 7.0: "week"} if dated else {1.0: "time unit"}
-    return f"{name} per {named.get(seen.data.regular) or span(seen.data.regular, dated=dated)}"
+    named = {1.0: "day", 7.0: "week"} if in_days else {1.0: "time unit"}
+    return f"{name} per {named.get(seen.data.regular) or span(seen.data.regular, in_days=in_days)}"
 
 
 def _fit_caption(series: SeriesFindings, top: float) -> str:

@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from epijax.inference.change_points import ChangePoints
+from epijax.inference.diagnostics import ABOUT_INPUT
+from epijax.inference.processes import DampedTrend, GaussianProcess, MeanReverting, RandomSpline, RandomWalk
+from epijax.inference.waves import Waves
 from epijax.report.findings import BAND, Estimate, Findings, SeriesFindings, finite
 
 METHODS = {
@@ -24,6 +28,18 @@ _MEANINGS = {
     "initial.I": "people infectious at the start",
     "overdispersion": "noise in the counts",
     "ascertainment": "share that is reported",
+}
+
+# What each prior on a change over time assumes of the future.
+_CARRIES_ON = "{} carries on at its present level, with random drift up or down"
+_FUTURES: dict[type, str] = {
+    RandomWalk: _CARRIES_ON,
+    RandomSpline: _CARRIES_ON,
+    MeanReverting: "{} drifts back towards a usual level",
+    GaussianProcess: "{} drifts back towards its long-run mean",
+    DampedTrend: "the latest trend in {} goes on and fades, with random drift up or down",
+    ChangePoints: "{} holds its last level after the changes that the model names",
+    Waves: "cases rise and fall about a usual level, so that every rise ends unaided",
 }
 
 
@@ -54,18 +70,20 @@ def ratio(value: Any) -> str:
     return "–" if finite(value) is None else f"{value:,.2f}"
 
 
-def day(label: Any) -> str:
+def day(label: Any, *, in_days: bool) -> str:
     """A row's label: a date in words, or the series' own number."""
-    return f"{label.day} {label:%B %Y}" if isinstance(label, pd.Timestamp) else f"time {label:.10g}"
+    if isinstance(label, pd.Timestamp):
+        return f"{label.day} {label:%B %Y}"
+    return f"{'day' if in_days else 'time'} {label:.10g}"
 
 
-def _on(label: Any) -> str:
-    return f"{'on' if isinstance(label, pd.Timestamp) else 'at'} {day(label)}"
+def _on(label: Any, findings: Findings) -> str:
+    return f"{'on' if findings.in_days else 'at'} {day(label, in_days=findings.in_days)}"
 
 
-def span(length: float, *, dated: bool) -> str:
+def span(length: float, *, in_days: bool) -> str:
     """A length of time."""
-    return f"{length:g} {'day' if dated else 'time unit'}{'' if length == 1 else 's'}"
+    return f"{length:g} {'day' if in_days else 'time unit'}{'' if length == 1 else 's'}"
 
 
 def meaning(parameter: str) -> str:
@@ -89,8 +107,12 @@ def headline(findings: Findings) -> str:
         return "This is what the priors imply, before any data."
     if findings.trend is None or findings.rt is None:
         return "There is no Rt to say whether infections are growing."
-    when = _on(findings.rt.index[-1])
-    doubt = ", by a fit that failed its checks" if findings.warnings else ""  # a headline is quoted alone
+    when = _on(findings.rt.index[-1], findings)
+    doubt = ""  # a headline is quoted alone, so it carries any doubt
+    if trust(findings).level == "poor":
+        doubt = (
+            ", by a fit whose input is in doubt" if _input_in_doubt(findings) else ", by a fit that failed its checks"
+        )
     if findings.trend == "unclear":
         return f"It is unclear whether the epidemic was growing {when}{doubt}."
     return f"The epidemic was {findings.trend} {when}{doubt}."
@@ -108,8 +130,9 @@ def answer(findings: Findings) -> list[str]:
             text += f" The chance that it is above 1 is {percent(findings.chance_above_one)}."
         sentences.append(text)
     if findings.provisional_from is not None and findings.posterior.algorithm != "prior":
+        first = day(findings.provisional_from, in_days=findings.in_days)
         sentences.append(
-            f"Rt is provisional from {day(findings.provisional_from)}: the latest infections have barely shown "
+            f"Rt is provisional from {first}: the latest infections have barely shown "
             "in the data, and new data will revise it."
         )
     if findings.r0 is not None:
@@ -117,37 +140,75 @@ def answer(findings: Findings) -> list[str]:
             "R0, the number that one case would have infected at the start, in a population untouched by the "
             f"epidemic, was {_with_interval(findings.r0, ratio)}."
         )
+        if "transmission" in map(_subject, findings.processes) and findings.posterior.algorithm != "prior":
+            sentences[-1] += " As transmission varies in time, R0 rests on the first period of the data."
     outlooks = [_outlook(findings, series) for series in findings.series if len(series.forecast)]
     if outlooks:
-        drifts = any(site["over_time"] for site in findings.posterior.study.sites.values())
-        outlooks[-1] += (
-            " It allows for further drift, up or down, but knows of no new measures."
-            if drifts
-            else " It assumes that the model goes on holding, with no new measures."
-        )
+        outlooks[-1] += f" {_assumed_future(findings)}"
     return sentences + outlooks
+
+
+def _subject(name: str) -> str:
+    """The parameter that a process stands for, or is a part of."""
+    parameter = name.partition(".")[0]
+    return "transmission" if parameter == "beta" else parameter
+
+
+def _assumed_future(findings: Findings) -> str:
+    futures = [
+        _FUTURES.get(type(node), "{} goes on changing as its prior allows").format(_subject(name))
+        for name, node in findings.processes.items()
+    ]
+    if futures:
+        return f"It assumes that {', and that '.join(dict.fromkeys(futures))}. It knows of no new measures."
+    if any(site["over_time"] for site in findings.posterior.study.sites.values()):
+        return "It allows for further drift, up or down, but knows of no new measures."
+    return "It assumes that the model goes on holding, with no new measures."
+
+
+def forecast_caution(findings: Findings) -> str | None:
+    """A word on a forecast in which growth ends because the prior says that it does."""
+    if (turn := findings.assumed_turn) is None:
+        return None
+    return (
+        f"Cases were still rising, yet the forecast {'turns down' if turn == 'turn' else 'slows'}: the model "
+        "assumes that every rise ends unaided, as in a disease that recurs. For a new outbreak, use "
+        "--transmission walk (ej.RandomWalk in Python)."
+    )
 
 
 def _outlook(findings: Findings, series: SeriesFindings) -> str:
     name, last = series.observation.name, series.forecast.index.get_level_values(0)[-1]
+    end = day(last, in_days=findings.in_days)
     write = count if series.observation.noise.for_counts else number
     if series.total is not None:
         length = series.forecast.index.get_level_values(0).nunique() * series.observation.data.regular
-        period = span(length, dated=findings.posterior.origin is not None)
-        return (
-            f"The forecast of {name} over the {period} to {day(last)} is {_with_interval(series.total, write)} in all."
-        )
+        period = span(length, in_days=findings.in_days)
+        return f"The forecast of {name} over the {period} to {end} is {_with_interval(series.total, write)} in all."
     if series.forecast.index.nlevels > 1:
-        return f"The forecast of {name} is made for each group, up to {day(last)}."
+        return f"The forecast of {name} is made for each group, up to {end}."
     final = {column: finite(series.forecast[column].iloc[-1]) for column in BAND}
-    return f"The forecast of {name} {_on(last)} is {_with_interval(final, write)}."
+    return f"The forecast of {name} {_on(last, findings)} is {_with_interval(final, write)}."
+
+
+def _input_in_doubt(findings: Findings) -> bool:
+    return any(warning.startswith(ABOUT_INPUT) for warning in findings.warnings)
 
 
 def trust(findings: Findings) -> Trust:
     """Whether to trust the fit, and why."""
     algorithm = findings.posterior.algorithm
+    method = "" if algorithm == "nuts" else f" The method was only {METHODS.get(algorithm, algorithm)}."
+    if findings.only_the_start_in_doubt:
+        detail = "The present Rt and the forecast hardly depend on them, and the fit passed its other checks."
+        return Trust("limited", "Do not rely on R0 or the earliest Rt.", detail + method)
+    if own := findings.posterior.diagnostics.warnings:
+        if all(warning.startswith(ABOUT_INPUT) for warning in own):
+            detail = "If the data or the model are not what you meant, every number here may be wrong."
+            return Trust("poor", "Check the input before you rely on this fit.", detail + method)
+        return Trust("poor", "Do not rely on this fit as it stands.", "It raised these warnings:")
     if findings.warnings:
-        return Trust("poor", "Do not rely on this fit as it stands.", "It failed these checks:")
+        return Trust("limited", "Treat the forecast with care.", "The fit itself raised no warning." + method)
     if algorithm == "prior":
         return Trust("limited", "This is not a fit.", "The observed values were ignored, to show what is assumed.")
     if algorithm == "map":

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from epijax import load
 from epijax.cli.app import main
 from epijax.cli.demo import simulated_cases
+from epijax.cli.fitting import Fitting
 
 
 @pytest.fixture
@@ -53,6 +55,43 @@ def test_the_demo_recovers_what_it_simulated_and_says_that_it_did(epijax, tmp_pa
     assert np.sign(rt[[15, 50, 85, 125]] - 1).tolist() == [1, -1, 1, -1]
 
 
+def test_warnings_about_the_input_reach_every_file(epijax, tmp_path):
+    (simulated_cases()[:28].cumsum() + 0.25).to_csv(tmp_path / "totals.csv")
+    code, output = epijax("fit", tmp_path / "totals.csv", "--population", 2e6, "--method", "map", "--out", tmp_path)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    verdict = (tmp_path / "report.html").read_text().partition('id="trust"')[2].partition("</div>")[0]
+    assert code == 0 and summary["trust"]["level"] == "poor" and "input is in doubt" in summary["answer"][0]
+    assert list(load(tmp_path / "fit.nc").diagnostics.warnings) == summary["warnings"]
+    for words in ("looks cumulative", "noise is for counts"):  # one from reading, one from building the model
+        assert [text.count(words) for text in (output, verdict, " ".join(summary["warnings"]))] == [1, 1, 1]
+
+
+@pytest.mark.parametrize("transmission", ["waves", "walk"])
+def test_a_rising_series_by_week_number_is_reported_as_it_was_fitted(epijax, tmp_path, transmission):
+    weekly = simulated_cases().resample("W").sum()[:15].to_numpy()
+    pd.DataFrame({"week": range(1, 16), "region": "North", "cases": weekly}).to_csv(tmp_path / "w.csv", index=False)
+    flags = f"--where region=North --population 2e6 --ascertainment 0.3 --method laplace --transmission {transmission}"
+    code, output = epijax("fit", tmp_path / "w.csv", *flags.split(), "--out", tmp_path)
+    summary, page = json.loads((tmp_path / "summary.json").read_text()), (tmp_path / "report.html").read_text()
+    assert code == 0 and summary["title"] == "cases (region=North) in w.csv"
+    assert "over the 28 days to day 133" in summary["answer"][-1]
+    assert "from day 7 to day 105" in page and "time unit" not in page
+    for text in (output, page, str(summary["forecast_caution"])):
+        assert ("For a new outbreak, use --transmission walk" in text) == (transmission == "waves")
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ({}, "all of the people who become infectious"),
+        ({"ascertainment": 0.3, "flow": "recovery"}, "30% of the people in the flow 'recovery'"),
+    ],
+)
+def test_the_assumptions_say_whom_the_cases_count(flags, words):
+    fitting = Fitting(2e6, **flags)
+    assert fitting.describe(*fitting.problem(simulated_cases()))["Reported cases"] == words
+
+
 def test_backtest_reads_vintages_and_writes_hubverse_files(epijax, tmp_path):
     daily = simulated_cases()
     vintages = {"2030-05-18": daily[:"2030-05-18"], "2030-05-26": daily * 2}
@@ -77,6 +116,7 @@ def test_backtest_reads_vintages_and_writes_hubverse_files(epijax, tmp_path):
         ("--population 1e7 --ascertainment 2", "at most 1; got 2"),
         ("--population 1e7 --latent-days 0", "--latent-days must be"),
         ("--population 1e7 --delay-days -1", "--delay-days must be 0 or more"),
+        ("--population 1e7 --set population=5 --transmission waves", "--set and --population both give"),
         ("--population 1e7 --model SEIX", "Unknown model 'SEIX'"),
         ("--population 1e7 --flow onsett", "Did you mean 'onset'"),
     ],

@@ -1,0 +1,21 @@
+"""Keeping warnings for a report. It imports little, as the command uses it before loading JAX."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+
+from epijax.core.errors import EpijaxWarning
+
+
+@contextlib.contextmanager
+def recording_warnings(messages: list[str]) -> Iterator[None]:
+    """Add the block's `EpijaxWarning`s to `messages`, once each. All warnings are raised again as it ends."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", EpijaxWarning)  # a filter on the terminal must not clean the report
+            yield
+    finally:
+        for text, warning in {str(warning.message): warning for warning in caught}.items():
+            if issubclass(warning.category, EpijaxWarning) and text not in messages:
+                messages.append(text)
+            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
