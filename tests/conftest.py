@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+os.environ["EPIJAX_CACHE"] = "0"  # the command must not write to the home folder
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 

@@ -27,7 +27,7 @@ def fit(file: CaseFile, out: OutFolder, fitting: Fitting, selection: Selection) 
     Writes summary.json, rt.csv, forecast.csv, fit.png, fit.nc and report.html.
     """
     cases = in_days(selection.read(file))
-    raised = list(cases.attrs["warnings"])
+    raised = list(cases.attrs["doubts"])
     with recording_warnings(raised):
         model, observation = fitting.problem(cases)
     out.mkdir(parents=True, exist_ok=True)  # a folder that cannot be made should fail before the fit, not after

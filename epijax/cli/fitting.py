@@ -53,6 +53,8 @@ class Fitting:
         if self.model is None and not self.settings:
             return default_problem(cases, assumptions)
         named = {setting.partition("=")[0].strip() for setting in self.settings or ()}
+        if self.transmission is not None and "beta" in named:
+            raise InputError("--transmission and --set beta both say how transmission behaves. Give one of them.")
         if self.model is not None or named & {"sigma", "gamma"}:
             if self.transmission == "waves":
                 raise InputError(

@@ -34,7 +34,9 @@ class Selection:
     ] = None
     first: Annotated[str | None, Option("--from", metavar="DATE", help="The first date to keep.")] = None
     last: Annotated[str | None, Option("--to", metavar="DATE", help="The last date to keep.")] = None
-    cumulative: Annotated[bool, Option("--cumulative", help="The counts are running totals.")] = False
+    cumulative: Annotated[
+        bool | None, Option("--cumulative/--no-cumulative", help="Whether the counts are running totals.")
+    ] = None
     day_first: Annotated[bool, Option("--day-first", help="01/02/2020 is 1 February.")] = False
     month_first: Annotated[bool, Option("--month-first", help="01/02/2020 is January 2.")] = False
     negatives: Annotated[Negatives, Option("--negatives", help="What a negative count becomes.")] = Negatives.missing
@@ -82,8 +84,9 @@ class Selection:
         """The series, with what was chosen and changed printed to standard error unless `quiet`.
 
         `changes` are keywords of `read_cases` that replace the flags, except that `where` adds to them.
-        `attrs["warnings"]` holds those of the notes that are warnings.
+        `attrs["doubts"]` holds the warnings, but for routine corrections.
         """
+        from epijax.data.notes import Correction
         from epijax.data.read import read_cases
 
         keywords = self.keywords()
@@ -91,8 +94,8 @@ class Selection:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EpijaxWarning)
             series = read_cases(source, **keywords)
-        warned = {str(warning.message) for warning in caught}
-        series.attrs["warnings"] = [note for note in series.attrs["notes"] if note in warned]
+        warned = {str(warning.message): warning.category for warning in caught}
+        series.attrs["doubts"] = [note for note in series.attrs["notes"] if warned.get(note) not in (None, Correction)]
         for note in [] if quiet else series.attrs["notes"]:
             print(f"{'warning' if note in warned else 'note'}: {note}", file=sys.stderr)
         return series

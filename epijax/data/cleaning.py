@@ -27,10 +27,10 @@ def not_later(timeline: Timeline, options: Options, notes: Notes) -> np.ndarray:
 def clean(counts: Counts, options: Options, is_line_list: bool, notes: Notes) -> Counts:
     if options.cumulative:
         counts = _difference(counts, options, notes)
-    elif not is_line_list and _looks_cumulative(counts.values):
+    elif options.cumulative is None and not is_line_list and _looks_cumulative(counts.values):
         notes.warn(
             "The series hardly ever falls, so it looks cumulative. "
-            f"If it is a running total, use {option('cumulative', True)}."
+            f"If it is a running total, use {option('cumulative', True)}; if not, {option('cumulative', False)}."
         )
     start, end = _bound(counts.timeline, "start", options, -np.inf), _bound(counts.timeline, "end", options, np.inf)
     inside = (counts.ends >= start) & (counts.ends <= end)
@@ -94,19 +94,22 @@ def _correct(counts: Counts, negative: np.ndarray, options: Options, notes: Note
     places = np.flatnonzero(negative)
     cases = listed([f"{counts.timeline.label(counts.ends[i])} ({counts.values[i]:.12g})" for i in places], 30)
     found = f"{counted(len(places), 'negative count')}: {cases}"
-    if options.cumulative and len(places) > max(2, len(negative) / 5):
+    routine = len(places) <= max(2, len(negative) / 5)
+    if options.cumulative and not routine:
         found += ". The total falls so often that it may not be cumulative"
     if options.negatives == "error":
         raise InputError(f"The series has {found}. Use {option('negatives', 'missing')} or 'spread' to go on.")
     values = np.where(counts.values < 0, np.nan, counts.values)
     if options.negatives == "missing":
-        notes.warn(f"Set to missing {found}. To keep the total instead, use {option('negatives', 'spread')}.")
+        advice = f"To keep the total instead, use {option('negatives', 'spread')}."
+        notes.warn(f"Set to missing {found}. {advice}", routine=routine)
     else:
         for place in places:
             values[: place + 1] = _spread(values[:place], counts.values[place], counts.labels(np.array([place])))
         notes.warn(
             f"Spread {found}. Each was replaced by the mean of the seven counts before it, and all counts "
-            "up to it were scaled down to keep the total."
+            "up to it were scaled down to keep the total.",
+            routine=routine,
         )
     return dataclasses.replace(counts, values=values)
 

@@ -4,7 +4,13 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+from epijax.core.errors import EpijaxWarning
+
 _FLAGS = {"start": "--from", "end": "--to", "sum_rows": "--sum"}
+
+
+class Correction(EpijaxWarning):
+    """A routine fault in the data was mended. It is worth knowing, but casts no doubt on a fit."""
 
 
 @dataclasses.dataclass
@@ -12,14 +18,14 @@ class Notes:
     """Every sentence in order, and those among them that deserve a warning."""
 
     sentences: list[str] = dataclasses.field(default_factory=list)
-    warnings: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[EpijaxWarning] = dataclasses.field(default_factory=list)
 
     def add(self, sentence: str) -> None:
         self.sentences.append(sentence)
 
-    def warn(self, sentence: str) -> None:
+    def warn(self, sentence: str, *, routine: bool = False) -> None:
         self.sentences.append(sentence)
-        self.warnings.append(sentence)
+        self.warnings.append((Correction if routine else EpijaxWarning)(sentence))
 
 
 def option(keyword: str, value: Any = None) -> str:
@@ -27,7 +33,8 @@ def option(keyword: str, value: Any = None) -> str:
     flag = _FLAGS.get(keyword, "--" + keyword.replace("_", "-"))
     if value is None:
         return f"{flag} ({keyword}= in Python)"
-    return f"{flag}{'' if value is True else f' {value}'} ({keyword}={value!r} in Python)"
+    spelled = flag if value is True else flag.replace("--", "--no-") if value is False else f"{flag} {value}"
+    return f"{spelled} ({keyword}={value!r} in Python)"
 
 
 def listed(items: Sequence[Any], most: int = 12) -> str:

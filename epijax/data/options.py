@@ -12,7 +12,7 @@ _CHOICES = {
     "weeks": (None, "iso", "mmwr"),
     "decimal": (None, ".", ","),
     "day_first": (None, True, False),
-    "cumulative": (True, False),
+    "cumulative": (None, True, False),
     "sum_rows": (True, False),
     "line_list": (True, False),
 }
@@ -27,7 +27,7 @@ class Options:
     where: Mapping[str, Any]
     start: Any
     end: Any
-    cumulative: bool
+    cumulative: bool | None
     day_first: bool | None
     negatives: str
     gaps: str | None

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from epijax.core.errors import EpijaxWarning, InputError
+from epijax.core.errors import InputError
 from epijax.data import layout, names, rows, spacing
 from epijax.data.cells import Kind
 from epijax.data.cleaning import clean, not_later
@@ -27,7 +27,7 @@ def read_cases(
     where: Mapping[str, Any] | None = None,
     start: Any = None,
     end: Any = None,
-    cumulative: bool = False,
+    cumulative: bool | None = None,
     day_first: bool | None = None,
     negatives: Literal["missing", "spread", "error"] = "missing",
     gaps: Literal["missing", "zero", "covered"] | None = None,
@@ -51,7 +51,8 @@ def read_cases(
         where: keeps the rows that have these values, by column. A list keeps any of its values.
         start: the first date, or number, to keep. It applies after differencing.
         end: the last to keep.
-        cumulative: the counts are running totals, so take their differences.
+        cumulative: the counts are running totals, so take their differences. False says that they are not, and
+            silences the warning about a series that hardly ever falls.
         day_first: whether 01/02/2020 is 1 February. Needed only if no date in the column settles it.
         negatives: a negative count becomes "missing", is "spread" over earlier counts, or is an "error".
         gaps: a date with no row is "missing", is "zero", or is "covered" by the next count. By default it is
@@ -90,8 +91,8 @@ def read_cases(
     counts, name = _read_counts(load_table(source, sheet, encoding, notes), options, notes)
     counts = clean(counts, options, name is None, notes)
     series = _to_series(counts, name or "cases", options, notes)
-    for sentence in notes.warnings:
-        warnings.warn(sentence, EpijaxWarning, stacklevel=2)
+    for warning in notes.warnings:
+        warnings.warn(warning, stacklevel=2)
     return series
 
 

@@ -88,7 +88,10 @@ def hide_unreported(table: Table, values: np.ndarray, taken: set[str], notes: No
         if set(flags) <= _FALSE | _TRUE | {"0", "1", ""}:
             hidden = column.spread([flag in _FALSE | {"0"} for flag in flags], bool) & (values == 0)
             if hidden.any():
-                notes.warn(f"Read {counted(hidden.sum(), 'zero')} as missing, because {name!r} is false in those rows.")
+                notes.warn(
+                    f"Read {counted(hidden.sum(), 'zero')} as missing, because {name!r} is false in those rows.",
+                    routine=True,
+                )
                 values = np.where(hidden, np.nan, values)
     return values
 

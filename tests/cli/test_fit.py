@@ -10,12 +10,12 @@ from epijax import load
 from epijax.cli.app import main
 from epijax.cli.demo import simulated_cases
 from epijax.cli.fitting import Fitting
+from epijax.cli.selection import Selection
 
 
 @pytest.fixture
 def epijax(monkeypatch, capsys):
     """Run the command in this process, where compiled code is shared. Returns the exit code and the output."""
-    monkeypatch.setenv("EPIJAX_CACHE", "0")
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["epijax", *map(str, arguments)])
@@ -64,6 +64,15 @@ def test_warnings_about_the_input_reach_every_file(epijax, tmp_path):
     assert list(load(tmp_path / "fit.nc").diagnostics.warnings) == summary["warnings"]
     for words in ("looks cumulative", "noise is for counts"):  # one from reading, one from building the model
         assert [text.count(words) for text in (output, verdict, " ".join(summary["warnings"]))] == [1, 1, 1]
+
+
+def test_a_routine_correction_casts_no_doubt(tmp_path):
+    rising = simulated_cases()[:28].cumsum()
+    rising.mask(rising.index == rising.index[3], -2).to_csv(tmp_path / "rising.csv")
+    doubts = [Selection(cumulative=said).read(tmp_path / "rising.csv").attrs["doubts"] for said in (None, False)]
+    assert len(doubts[0]) == 1 and "--no-cumulative (cumulative=False" in doubts[0][0] and doubts[1] == []
+    (rising.diff() - 2 * (rising.diff().median())).to_csv(tmp_path / "changes.csv")
+    assert "Set to missing" in Selection().read(tmp_path / "changes.csv").attrs["doubts"][0]
 
 
 @pytest.mark.parametrize("transmission", ["waves", "walk"])
@@ -116,6 +125,7 @@ def test_backtest_reads_vintages_and_writes_hubverse_files(epijax, tmp_path):
         ("--population 1e7 --ascertainment 2", "at most 1; got 2"),
         ("--population 1e7 --latent-days 0", "--latent-days must be"),
         ("--population 1e7 --delay-days -1", "--delay-days must be 0 or more"),
+        ("--population 1e7 --set beta=0.5 --transmission walk", "--transmission and --set beta"),
         ("--population 1e7 --set population=5 --transmission waves", "--set and --population both give"),
         ("--population 1e7 --model SEIX", "Unknown model 'SEIX'"),
         ("--population 1e7 --flow onsett", "Did you mean 'onset'"),

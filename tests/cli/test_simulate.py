@@ -28,7 +28,6 @@ model = ej.stratify(Decay(0.1), groups=["x", "y"], population=[10, 30])
 @pytest.fixture
 def command(monkeypatch, capsys, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("EPIJAX_CACHE", "0")
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "mine.py").write_text(USER_FILE)
     (tmp_path / "broken.py").write_text("x = 1\ny = x / 0\n")
