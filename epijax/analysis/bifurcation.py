@@ -88,8 +88,9 @@ def bifurcation(model: Model, parameter: str, values: Any) -> Bifurcation:
         grid = np.empty(0)
     if grid.ndim != 1 or len(grid) < 2 or not np.all(np.diff(grid) > 0):
         raise InputError(f"values must be at least two rising numbers; got {values!r}.")
-    model = prepare_steady(with_parameters(model, {parameter: grid[0]}), "bifurcation", traceable=False)
-    found = [equilibria_of(prepare(with_parameters(model, {parameter: value}), "bifurcation")) for value in grid]
+    given = model  # a rate that is derived from the parameter is derived again at each value
+    model = prepare_steady(with_parameters(given, {parameter: grid[0]}), "bifurcation", traceable=False)
+    found = [equilibria_of(prepare(with_parameters(given, {parameter: value}), "bifurcation")) for value in grid]
     if not any(found):
         raise UndefinedError(f"The model has no equilibrium for {parameter} from {grid[0]:g} to {grid[-1]:g}.")
     people = tuple(name for name in roles_of(model).carriers if name not in model.reservoirs)

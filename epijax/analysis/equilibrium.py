@@ -18,13 +18,13 @@ from epijax.analysis.steady import (
     Field,
     balance,
     before_infection,
-    constant,
     died_out,
     disease_free,
     jacobian_of,
     settle,
     with_implicit_derivative,
 )
+from epijax.core.arrays import without_gradients
 from epijax.core.checks import is_abstract, prepare
 from epijax.core.errors import EpijaxWarning, InputError, unknown_name
 from epijax.core.families.base import Family, Instant
@@ -199,7 +199,7 @@ def _without_disease(model: Model, roles: Roles) -> tuple[Any, Any, Any]:
 def _equilibrium(model: Model) -> tuple[Equilibrium, Any]:
     roles = roles_of(model)
     start = _seeded(model, roles, 0.5)
-    fixed = constant(model)
+    fixed = without_gradients(model)
 
     def attempt(carry: Any) -> Any:
         rounds, first_step = jnp.array([[30, 1.0], [200, 1e-2], [2, 1e6]])[carry[0]]

@@ -97,7 +97,7 @@ def at_disease_free(model: Model, t: Any = 0.0) -> Linear:
 def checked_linear(model: Model, roles: Roles, t: Any, values: Mapping[str, Any], drifts: Any, why: Any) -> Linear:
     """F and V at what `disease_free` returned, with every reason that they may not give a threshold."""
     linear = linearise(model, roles, t, values)
-    checks = [passed_on(why), passed_on(linear.why), (_has_unlisted_carrier(model, roles, t, values), Why.UNLISTED)]
+    checks = [passed_on(why), passed_on(linear.why), (has_unlisted_carrier(model, roles, t, values), Why.UNLISTED)]
     if roles.moves_without_disease:
         doubled = linearise(model, roles, t, {name: 2 * size for name, size in values.items()})
         gap = jnp.abs(doubled.jacobian - linear.jacobian)
@@ -105,7 +105,7 @@ def checked_linear(model: Model, roles: Roles, t: Any, values: Mapping[str, Any]
     return linear._replace(why=first_reason(*checks))
 
 
-def _has_unlisted_carrier(model: Model, roles: Roles, t: Any, values: Mapping[str, Any]) -> Any:
+def has_unlisted_carrier(model: Model, roles: Roles, t: Any, values: Mapping[str, Any]) -> Any:
     """Whether those who have left the infected compartments relapse, or still infect others."""
     suspects = [name for name in roles.after if name not in roles.susceptible]
     if not suspects:

@@ -11,13 +11,13 @@ import numpy as np
 
 from epijax.analysis.existence import UndefinedError, Why, first_reason, or_nan, passed_on, require
 from epijax.analysis.family_radius import check_grid, family_radius, has_family_radius
-from epijax.analysis.linear import at_disease_free, linearise
+from epijax.analysis.linear import at_disease_free, has_unlisted_carrier, linearise
 from epijax.analysis.matrices import ratio, spectral_radius
 from epijax.analysis.roles import roles_of
 from epijax.core.arrays import is_traced
 from epijax.core.checks import prepare
 from epijax.core.errors import EpijaxWarning, InputError
-from epijax.core.families.base import Family
+from epijax.core.families.base import Family, Instant
 from epijax.core.model import Model
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
@@ -55,6 +55,9 @@ def rt(model: Model, run: Trajectory) -> jax.Array:
     """The reproduction number at each time of a run of `model`: for SEIR, beta(t) S(t) / (N gamma).
 
     It is the number of people whom one case would infect if conditions stayed as they are at that time.
+
+    Raises:
+        UndefinedError: where `r0` does for a fault in the flows. It needs no disease-free state, as `r0` does.
     """
     model = prepare(model, "rt")
     if not isinstance(run, Trajectory):
@@ -121,5 +124,17 @@ def compiled_r0(model: Model) -> tuple[Any, Any]:
 @eqx.filter_jit
 def _compiled_rt(model: Model, times: Any, states: Mapping[str, Any]) -> tuple[Any, Any]:
     values, why = jax.vmap(lambda t, values: radius_and_reason(model, t, values))(times, states)
-    # One bad time is a NaN in the curve; only a curve that exists nowhere is refused.
-    return or_nan(values, why), jnp.where(jnp.all(why != 0), why[0], 0)
+    unlisted = jax.vmap(lambda t, values: _misses_a_carrier(model, t, values))(times, states)
+    # One bad time is a NaN in the curve. A fault in the flows may show at only some times, but spoils them all.
+    faults = (jnp.any(why == int(Why.NONLINEAR)), Why.NONLINEAR), (jnp.any(unlisted), Why.UNLISTED)
+    return or_nan(values, why), first_reason((jnp.all(why != 0), why[0]), *faults)
+
+
+def _misses_a_carrier(model: Model, t: Any, values: Mapping[str, Any]) -> Any:
+    if isinstance(model, Family):
+        if not model.rests_where_flows_balance:
+            return jnp.asarray(False)
+        model = Instant((model,))
+    roles = roles_of(model)
+    cleared = {**values, **{name: jnp.zeros_like(values[name]) for name in roles.carriers}}
+    return jnp.asarray(has_unlisted_carrier(model, roles, t, cleared))

@@ -51,7 +51,7 @@ def roles_of(model: Model) -> Roles:
     flows = structure_of(model).flows
     infections = {name: flow for name, flow in flows.items() if flow.is_infection}
     kind = type(model).__name__
-    infected = {model.infected} if isinstance(model.infected, str) else set(model.infected)
+    infected = set(model.infected)
     if not infected:
         raise UndefinedError(f"{kind} names no infected compartments. List them, as in infected = ('E', 'I').")
     if not infections:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from epijax.analysis.existence import Why, first_reason
 from epijax.analysis.matrices import epsilon, ratio, solve_dominant
 from epijax.analysis.roles import Roles, pack, unpack
+from epijax.core.arrays import without_gradients
 from epijax.core.flows import Flow, add_up, net_change
 from epijax.core.model import Model
 
@@ -96,11 +97,6 @@ def _value_of_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return value_of(*primals), tangents[1]
 
 
-def constant(model: Any) -> Any:
-    """The model with no derivatives, for loops that search."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, model)
-
-
 def before_infection(model: Model, roles: Roles) -> dict[str, Any]:
     """The state at t = 0 with the infected and the recovered back among their population's susceptibles."""
     return sent_home(model, roles, model.start(), (*roles.carriers, *roles.after))
@@ -139,7 +135,7 @@ def disease_free(
         return values, False, 0
     start = pack(values, roles.healthy)
     fixed = jax.lax.stop_gradient(start)
-    searched = field_of(constant(model), roles, constant(t), constant(values))
+    searched = field_of(without_gradients(model), roles, without_gradients(t), without_gradients(values))
     mixed = fixed + fixed.mean()
     changes, traffic = jax.vmap(searched)(jnp.stack([fixed, mixed, 2 * mixed]))
     noise = 1e3 * epsilon() * traffic.sum(axis=1)

@@ -14,7 +14,7 @@ from epijax.control.plan import Plan
 from epijax.control.problem import Problem, Split
 from epijax.control.search import TOLERANCE
 from epijax.control.source import Draws, Source
-from epijax.control.verdict import negative_runs
+from epijax.control.verdict import negative_runs, rebound
 from epijax.core.checks import whole_number
 from epijax.core.errors import EpijaxWarning, InputError
 from epijax.core.trajectory import Trajectory
@@ -107,7 +107,8 @@ def compare(
     for name, scenario in prepared.items():
         found = scenario.auditor(scenario.problem.lower, taken)
         runs[name], results[name] = found.run, dict(zip(measures, found.values, strict=False))
-        for concern in negative_runs(found) + scenario.broken_limits(found.values[len(measures) :]):
+        unfinished = [f"the run {end} The counts leave that out: compare over longer." for end in rebound(found)]
+        for concern in unfinished + negative_runs(found) + scenario.broken_limits(found.values[len(measures) :]):
             warnings.warn(f"In the scenario {name!r}, {concern}", EpijaxWarning, stacklevel=2)
     return Comparison(runs, results, tuple(source.example.infected or source.example.compartments[:1]), source.date)
 

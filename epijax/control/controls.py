@@ -13,6 +13,7 @@ from epijax.core.arrays import as_floats, namespace
 from epijax.core.checks import positive_number
 from epijax.core.errors import InputError, unknown_name
 from epijax.core.families.base import DiscreteModel
+from epijax.core.labels import by_label, names_a_group, without_labels
 from epijax.core.model import Model
 from epijax.core.parameters import get_parameter, named_nodes
 from epijax.core.schedules import is_schedule
@@ -34,7 +35,7 @@ class Layout(NamedTuple):
 def non_negative(name: str, value: Any, *, most: float = np.inf, single: bool = False) -> np.ndarray:
     """`value` as an array of finite numbers from 0 to `most`; with `single`, one number."""
     try:
-        array = np.asarray(value, float)
+        array = np.asarray(without_labels(value), float)
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if not np.all(np.isfinite(array) & (array >= 0) & (array <= most)) or (single and array.ndim):
@@ -109,16 +110,28 @@ class Stepped(Control):
             )
         return np.append(self.start + Times.checked(end - self.start, self.every).values[:-1], end)
 
+    def _in_group_order(self, name: str, model: Model) -> Self:
+        """The same control, with its levels by label as arrays."""
+        axes = {axis: labels for axis, labels in model.axes.items() if self.by_group in (True, axis)}
+        levels = {}
+        for field in ("max", "min", "in_force", "values"):
+            value = getattr(self, field)
+            if not axes and names_a_group(value, model.axes):
+                raise InputError(f"The {field} of {name!r} is labelled by group, so the control needs by_group=True.")
+            levels[field] = by_label(f"The {field} of {name!r}", value, axes, over_time=True, whole=True)
+        return dataclasses.replace(self, **levels)
+
     def lay_out(self, name: str, model: Model, until: float) -> Layout:
         edges = self.edges(name, until)
         groups, spread = _groups(name, self.by_group, model)
         shape = (len(edges) - 1, *groups)
-        bounds = (self.min, self.ceiling(edges, shape)) if self.values is None else (self.values, self.values)
+        own = self._in_group_order(name, model)
+        bounds = (own.min, own.ceiling(edges, shape)) if own.values is None else (own.values, own.values)
         lower, upper = (_filled(name, bound, shape) for bound in bounds)
         if np.any(lower > upper):
             raise InputError(f"The control {name!r} needs min at most max; got min={self.min}, max={self.max}.")
-        lever = SteppedLever(name, self.effect(name, model, shape), shape, tuple(edges.tolist()), spread, model.shape)
-        return Layout(lever, lower, upper, self._change_limits(name, shape))
+        lever = SteppedLever(name, own.effect(name, model, shape), shape, tuple(edges.tolist()), spread, model.shape)
+        return Layout(lever, lower, upper, own._change_limits(name, shape))
 
     def _change_limits(self, name: str, shape: tuple[int, ...]) -> tuple[AtMost, ...]:
         if self.max_change is None or (shape[0] == 1 and self.in_force is None):

@@ -11,7 +11,7 @@ from epijax.core.arrays import along_first_axis, as_floats, namespace
 from epijax.core.errors import InputError
 from epijax.core.model import Model
 from epijax.core.parameters import get_parameter, with_parameters
-from epijax.core.schedules import Schedule, Steps, is_schedule
+from epijax.core.schedules import Steps, Tabulated, is_schedule
 
 
 class Level(Steps):
@@ -23,17 +23,12 @@ class Level(Steps):
         return super().breaks() if self.reported is None else [np.array(self.reported)]
 
 
-class Adjusted(Schedule):
+class Adjusted(Tabulated):
     """A parameter times `factor`, or plus it. A factor by group runs along the parameter's first axes."""
 
     original: Any
     factor: Level
     adds: bool = eqx.field(static=True)
-
-    def __call__(self, t: Any) -> Any:
-        times = as_floats(t)
-        values = self.tabulate(times.reshape(-1))
-        return values.reshape(times.shape + values.shape[1:])
 
     @property
     def piecewise_constant(self) -> bool:

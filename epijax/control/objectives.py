@@ -15,6 +15,7 @@ from epijax.control.course import ControlledRun
 from epijax.core.arrays import along_first_axis, namespace
 from epijax.core.errors import InputError, unknown_name
 from epijax.core.flows import add_up
+from epijax.core.labels import Axes, by_label, is_labelled
 from epijax.core.structure import structure_of
 from epijax.core.transforms.parts import parts_of, resolve
 
@@ -76,12 +77,17 @@ class TotalDeaths:
             if not names:
                 raise InputError("TotalDeaths needs fatality=, as the model has no flow into a `dead` compartment.")
             return add_up(run.flow(name).sum() for name in names)
-        return add_up(_weighted("fatality", self.fatality, infected).sum() for infected in _infections(run, self))
+        infections = _infections(run, self)
+        return add_up(_weighted("fatality", self.fatality, infected, run.model.axes).sum() for infected in infections)
 
 
-def _weighted(name: str, weights: Any, by_group: Any) -> Any:
+def _weighted(name: str, weights: Any, by_group: Any, axes: Axes) -> Any:
     """Values by group times weights. A vector of weights runs along the first kind of group."""
-    weights = np.asarray(weights, float)
+    if is_labelled(weights) and by_group.shape != tuple(map(len, axes.values())):  # a control by one kind of group
+        axes = {axis: labels for axis, labels in axes.items() if by_group.shape == (len(labels),)}
+        if len(axes) > 1:
+            raise InputError(f"{name} could be by any of {list(axes)}, which have one length. Give it as an array.")
+    weights = np.asarray(by_label(name, weights, axes, whole=True), float)
     if weights.shape != by_group.shape[: weights.ndim]:
         raise InputError(
             f"{name} must be one number, or one for each group, {by_group.shape}; got the shape {weights.shape}."
@@ -166,7 +172,7 @@ class Cost:
     def __call__(self, run: Any) -> Any:
         _require_controlled(run, self)
         return add_up(
-            _weighted(f"The price of {name}", price, self._amount(run, name)).sum()
+            _weighted(f"The price of {name}", price, self._amount(run, name), run.model.axes).sum()
             for name, price in self.prices.items()
         )
 

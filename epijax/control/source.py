@@ -16,7 +16,7 @@ from epijax.core.arrays import as_floats
 from epijax.core.checks import check_values, is_abstract, prepare, whole_number
 from epijax.core.errors import InputError
 from epijax.core.model import Model
-from epijax.core.parameters import get_parameter, normalise, unknowns, with_parameters
+from epijax.core.parameters import get_parameter, has_priors, named_nodes, normalise, unknowns, with_parameters
 from epijax.solve.engine import Method
 from epijax.solve.grid import Times
 from epijax.solve.jumps import find_jumps, with_jumps
@@ -63,7 +63,7 @@ class Source:
         whole_number("seed", seed, least=0)
         if is_posterior(given):
             source = cls._of_posterior(given, times, seed, verb)
-        elif isinstance(given, Model) and unknowns(normalise(given)):
+        elif isinstance(given, Model) and has_priors(normalise(given)):
             source = cls._of_priors(given, times, seed, verb)
         else:
             model = prepare(given, verb)
@@ -84,7 +84,7 @@ class Source:
             _refuse_negative(model, example, draws)
             return draws
 
-        return cls(model, example, times, Method(times.substeps()), available=np.inf, take=take)
+        return cls(model, example, times, Method(times.substeps()), available=np.inf, take=take, doubts=_unaided(model))
 
     @classmethod
     def _of_posterior(cls, post: Any, times: Times, seed: int, verb: str) -> "Source":
@@ -96,6 +96,7 @@ class Source:
         substeps = math.ceil(post.method.substeps * times.every / post.study.timeline.cell)
         method = Method(max(substeps, times.substeps()), post.method.stiff)
         doubts = tuple(f"The fit is in doubt: {concern}" for concern in post.diagnostics.warnings)
+        doubts += _unaided(post.model)
         model, example = prepare_with_priors(post.model, horizon, verb)
         sites = sites_of(model, horizon)
         if post.size > 1 and sites:
@@ -109,6 +110,8 @@ class Source:
             doubts += ("The fit is a single best estimate, so this result makes no allowance for uncertainty.",)
             known = realise(model, rows_of(post.take(1), 0) or {}, offset)
             model = normalise(jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, known))
+        else:
+            model = prepare(model, verb)
         return cls(model, model, times, method, offset, date, doubts=doubts)
 
     def lay_out(self, controls: Any) -> tuple[Course, list[Layout]]:
@@ -122,6 +125,19 @@ class Source:
         layouts = [controls[name].lay_out(name, self.example, self.times.until) for name in ordered]
         levers = tuple(layout.lever for layout in layouts)
         return Course(self.model, levers, self.times, self.offset, self.method), layouts
+
+
+def _unaided(model: Model) -> tuple[str, ...]:
+    """A doubt about a model whose rates are expected to fall back by themselves."""
+    from epijax.inference.processes import MeanReverting
+    from epijax.inference.waves import Waves
+
+    return tuple(
+        f"The prior on {name} assumes that it returns to a level unaided, so too little action may seem enough. "
+        "To plan, use ej.RandomWalk there (--transmission walk)."
+        for name, node in named_nodes(model).items()
+        if isinstance(node, MeanReverting | Waves)
+    )
 
 
 def _refuse_negative(model: Model, example: Model, draws: dict[str, np.ndarray]) -> None:

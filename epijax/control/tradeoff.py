@@ -13,6 +13,7 @@ from epijax.control.optimize import pose
 from epijax.control.plan import Effort, Plan
 from epijax.control.solving import solve
 from epijax.control.source import Source
+from epijax.control.verdict import rebound
 from epijax.core.checks import whole_number
 from epijax.core.errors import EpijaxWarning, InputError
 from epijax.solve.grid import Times
@@ -108,6 +109,13 @@ def tradeoff(
     if doubtful:
         listed = ", ".join(f"{budget:,.4g}" for budget in doubtful)
         message = f"The plans for these budgets are infeasible or did not converge: {listed}. See their `warnings`."
+        warnings.warn(message, EpijaxWarning, stacklevel=2)
+    if unfinished := [plan.verdict.outcomes[_BUDGET].bound for plan in plans if rebound(plan.verdict.findings)]:
+        message = (
+            "The plans for these budgets end with Rt above 1 once their controls are lifted, so the epidemic will grow "
+            f"again: {', '.join(f'{budget:,.4g}' for budget in unfinished)}. "
+            "Plan further ahead, or take ej.EventualSize() as the harm."
+        )
         warnings.warn(message, EpijaxWarning, stacklevel=2)
     return Tradeoff(tuple(plans))
 

@@ -12,6 +12,7 @@ from epijax.control.levers import Effect, Level
 from epijax.core.arrays import along_first_axis, as_floats
 from epijax.core.errors import InputError
 from epijax.core.families.base import refuse_wrapped_family
+from epijax.core.labels import by_label
 from epijax.core.model import Model
 from epijax.core.schedules import Function, is_schedule
 from epijax.core.transforms.vaccination import Vaccinated, vaccinate
@@ -50,10 +51,14 @@ class Immunisation(Stepped):
                 f"The control {name!r} adds the compartment {self.target}, which the model has already. To control "
                 "the model's own vaccination, use ej.Add on its rate; for another vaccine, pass another target=."
             )
-        efficacy, waning = (
-            None if given is None else as_floats(non_negative(f"The {field} of {name!r}", given, most=most))
-            for field, given, most in (("efficacy", self.efficacy, 1.0), ("waning", self.waning, np.inf))
-        )
+
+        def checked(field: str, most: float) -> Any:
+            what, given = f"The {field} of {name!r}", getattr(self, field)
+            return (
+                None if given is None else as_floats(non_negative(what, by_label(what, given, model.axes), most=most))
+            )
+
+        efficacy, waning = checked("efficacy", 1.0), checked("waning", np.inf)
         refuse_wrapped_family(vaccinate(model, self.source, rate=0.0, name=self.target))
         return Immunising(self.source or model.compartments[0], self.target, self._in_doses, efficacy, waning)
 

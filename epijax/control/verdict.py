@@ -124,13 +124,15 @@ def concerns(verdict: Verdict) -> list[str]:
             f"Between output times the objective reaches {highest:,.6g}, not {seen:,.6g}. "
             "Minimise ej.Peak, which sees between them, or give a smaller every=."
         )
-    rt = float(np.median(found.rt))
-    if rt > 1:
-        said.append(
-            f"The plan ends with Rt at {rt:.3f}{' (the median)' if count > 1 else ''} once its controls are lifted, "
-            "so the epidemic will grow again. Plan further ahead, or minimise ej.EventualSize()."
-        )
+    said += [f"The plan {end} Plan further ahead, or minimise ej.EventualSize()." for end in rebound(found)]
     return said + negative_runs(found)
+
+
+def rebound(found: Findings) -> list[str]:
+    """The end of a warning, if the epidemic is not over when the run is."""
+    rt, which = float(np.median(found.rt)), " (the median)" if len(found.rt) > 1 else ""
+    said = f"ends with Rt at {rt:.3f}{which} once its controls are lifted, so the epidemic will grow again."
+    return [said] if rt > 1 else []
 
 
 def negative_runs(found: Findings) -> list[str]:

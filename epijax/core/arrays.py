@@ -30,6 +30,11 @@ def as_floats(value: Any) -> Any:
     return namespace(value).asarray(value, dtype=float_type())
 
 
+def without_gradients(tree: Any) -> Any:
+    """A model or any other tree with no derivatives, for searches and error estimates."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
 def along_first_axis(values: Any, like: Any) -> Any:
     """`values` with trailing axes added, to broadcast against the leading axes of `like`."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))

@@ -1,34 +1,72 @@
 """Refusing bad input before anything compiles, in the user's own names."""
 
+import dataclasses
 import numbers
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from epijax.core.arrays import is_traced
-from epijax.core.errors import InputError
+from epijax.core.errors import EpijaxWarning, InputError
 from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.parameters import get_parameter, named_nodes, normalise, outermost, unknowns, with_parameters
-from epijax.core.schedules import is_schedule
+from epijax.core.schedules import Seasonal, is_schedule
+from epijax.core.slips import cannot_start
 from epijax.core.structure import functions_in, structure_of
+from epijax.core.unknown import Derived, is_fixed
 
 AnyModel = TypeVar("AnyModel", bound=Model)
+
+_RUNS_ONE_EPIDEMIC = ("simulate", "simulate_stochastic", "optimize", "compare", "tradeoff")
 
 
 def prepare(model: AnyModel, verb: str) -> AnyModel:
     """The normalised model, once its structure and its values have passed. Every verb starts here."""
     require_model(model, verb)
     model = normalise(model)
-    for name, prior in unknowns(model).items():
-        raise InputError(
-            f"{verb} needs a number for {name}; got the prior {type(prior).__name__}. "
-            "Give it a value, or estimate it with ej.fit or ej.sample."
-        )
+    found = unknowns(model)
+    for name, prior in found.items():
+        if not is_fixed(prior):
+            raise InputError(
+                f"{verb} needs a number for {name}; got the prior {type(prior).__name__}. "
+                "Give it a value, or estimate it with ej.fit or ej.sample."
+            )
+        if verb == "sweep" and isinstance(prior, Derived):
+            raise InputError(
+                f"sweep needs a number for {name}, as {type(prior).__name__} would give another in each row. "
+                f"Give {name} itself, or put priors on what varies and use ej.propagate."
+            )
+    model = _settled(model, found) if found else model
     check_values(model)
+    if verb in _RUNS_ONE_EPIDEMIC:
+        warn_if_unseeded(model)
     return model
+
+
+def _settled(model: AnyModel, restated: Mapping[str, Any]) -> AnyModel:
+    """The model with values in place of `FromR0(2.4)` and the like. Those that need the others go last."""
+
+    def turn(name: str) -> int:
+        return isinstance(restated[name], Derived) and 1 + restated[name].needs_whole_model
+
+    for name in sorted(restated, key=turn):
+        if turn(name) == 2:  # a fault elsewhere in the model should be named, and not show as a missing R0
+            waiting = unknowns(model)
+            check_values(normalise(with_parameters(model, dict.fromkeys(waiting, 0.01))), placeholders=waiting)
+        model = normalise(with_parameters(model, {name: restated[name].settle(name, model)}))
+    return model
+
+
+def warn_if_unseeded(model: Model) -> None:
+    """Warn of a checked model in which no epidemic can start."""
+    if cannot_start(model):
+        message = "Nobody is infected at t = 0, so no epidemic starts. Give the first cases, as in initial={'I': 1}."
+        warnings.warn(message, EpijaxWarning, stacklevel=4)
 
 
 def require_model(model: Any, verb: str) -> None:
@@ -56,7 +94,9 @@ def check_values(model: Model, *, placeholders: Collection[str] = ()) -> None:
     sizes_known = not any(name.split(".")[0] in ("population", "initial") for name in placeholders)
     for inner in _models_in(model):
         _check_start(inner, sizes_known)
-    structure_of(model)
+        _check_shares(inner, placeholders)
+    for slip in structure_of(model).slips:
+        warnings.warn(slip, EpijaxWarning, stacklevel=4)
     if not is_abstract(model):
         if isinstance(model, Family):
             _check_family(model, placeholders)
@@ -104,6 +144,20 @@ def _check_size(name: str, size: Any) -> None:
         raise InputError(f"population must be above 0; got {_show(size)}.")
     if np.any(size < 0):
         raise InputError(f"{name} must not be negative; got {_show(size)}.")
+
+
+def _check_shares(model: Model, placeholders: Collection[str]) -> None:
+    for field in dataclasses.fields(model):
+        value = getattr(model, field.name)
+        if "ShareParameter" not in str(field.type) or value is None or is_traced(value):
+            continue
+        if any(field.name in name.split(".") for name in placeholders):
+            continue
+        if isinstance(value, Seasonal) and not any(map(is_schedule, (value.mean, value.amplitude))):
+            value = value.mean * (1 + np.abs(value.amplitude))
+        shares = getattr(value, "values", 0.0) if is_schedule(value) else value
+        if all(map(eqx.is_array_like, jax.tree.leaves(shares))) and np.any(np.asarray(shares) > 1):
+            raise InputError(f"{field.name} must be at least 0 and at most 1; got {_show(shares)}.")
 
 
 def _check_start(model: Model, sizes_known: bool) -> None:

@@ -12,10 +12,9 @@ from matplotlib.path import Path
 
 from epijax.core.checks import require_model
 from epijax.core.model import Model
-from epijax.core.parameters import normalise
+from epijax.core.parameters import normalise, with_ones_for_priors
 from epijax.core.plotting import COLOURS
 from epijax.core.structure import structure_of
-from epijax.core.transforms.rewiring import with_ones_for_priors
 
 # Lengths are in inches, when the diagram makes its own figure.
 _COLUMN, _ROW = 1.75, 1.35

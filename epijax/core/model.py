@@ -16,6 +16,11 @@ from epijax.core.schedules import is_schedule
 Parameter: TypeAlias = Annotated[Any, "Parameter"]
 """A model's field that takes a number, an array by group, a schedule, a function of t, or a prior."""
 
+Share: TypeAlias = Annotated[Any, "ShareParameter"]
+"""A `Parameter` from 0 to 1, such as a probability. The verbs check it, however it was set."""
+
+_ROLES = ("infected", "dead", "reservoirs")
+
 
 class Model(eqx.Module):
     """A compartmental model: subclass it, name the `compartments` and `infected`, and write `flows`.
@@ -55,7 +60,19 @@ class Model(eqx.Module):
     def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
         """The named flows at time `t` and state `y`. Schedules arrive already evaluated at `t`."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for role in _ROLES:
+            if isinstance(name := vars(cls).get(role), str):  # ("Dead") lacks the comma that makes a tuple
+                setattr(cls, role, (name,))
+
     def __check_init__(self) -> None:
+        for role in ("compartments", *_ROLES):
+            if isinstance(names := getattr(self, role), str):
+                raise InputError(
+                    f"{type(self).__name__}.{role} must be a tuple of distinct names; got {names!r}. "
+                    "A tuple of one needs a comma."
+                )
         if not isinstance(self.initial, Mapping):
             raise InputError(f"initial must be a dict such as {{'I': 10}}; got {self.initial!r}.")
         for name in self.initial:

@@ -5,6 +5,7 @@ model held inside another keep their own names, unless the outer one has taken t
 """
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -15,12 +16,15 @@ import numpy as np
 
 from epijax.core.arrays import as_floats
 from epijax.core.errors import InputError, unknown_name
-from epijax.core.model import Model
+from epijax.core.labels import Axes, by_label, is_labelled, names_a_group
+from epijax.core.model import Model, Transform
 from epijax.core.schedules import Function, Schedule
-from epijax.core.unknown import is_distribution, is_unknown
+from epijax.core.unknown import is_distribution, is_fixed, is_unknown
 
 Tree = TypeVar("Tree")
 Path = tuple[Any, ...]
+
+_BY_TIME = ("values", "at")  # the fields of a schedule whose first axis is time
 
 
 def _fields(module: eqx.Module) -> list[dataclasses.Field]:
@@ -94,6 +98,11 @@ def unknowns(tree: Any) -> dict[str, Any]:
     return outermost(tree, is_unknown)
 
 
+def has_priors(tree: Any) -> bool:
+    """Whether anything in `tree` is uncertain, and not just restated."""
+    return not all(map(is_fixed, unknowns(tree).values()))
+
+
 def _path_to(tree: Any, paths: Mapping[str, Path], name: str) -> Path:
     if name not in paths:
         settable = [known for known, path in paths.items() if not isinstance(_follow(tree, path), Mapping)]
@@ -114,8 +123,63 @@ def with_parameters(tree: Tree, values: Mapping[str, Any]) -> Tree:
     return tree
 
 
+def with_ones_for_priors(model: Model) -> Model:
+    """The model with an array of the right shape in place of each prior, so that its structure can be read."""
+    ones = {name: np.ones(node.shape() if is_distribution(node) else ()) for name, node in unknowns(model).items()}
+    return with_parameters(model, ones)
+
+
+def map_labelled(node: Any, change: Callable[..., Any], *, over_time: bool = False) -> Any:
+    """A parameter with `change(value, over_time=)` for each labelled value in it, in schedules and priors too."""
+    if is_labelled(node):
+        is_series_in_time = over_time and np.ndim(node) == 1
+        return node if is_series_in_time else change(node, over_time=over_time)
+    if is_distribution(node):
+        return jax.tree.map(lambda leaf: map_labelled(leaf, change), node)
+    if isinstance(node, Model):
+        return node
+    children = _children(node)
+    mapped = {key: map_labelled(child, change, over_time=key in _BY_TIME) for key, child in children.items()}
+    changes = {key: child for key, child in mapped.items() if child is not children[key]}
+    return _with_children(node, changes) if changes else node
+
+
+def _in_group_order(model: Model, field: dataclasses.Field, axes: Callable[[], Axes]) -> Any:
+    """A model's field, with whatever is labelled by group as an array in the groups' order."""
+    value, kind = getattr(model, field.name), str(field.type)
+    if value is None or isinstance(value, float | np.ndarray) or field.name == "jumps":
+        return value
+    is_array = "ArrayParameter" in kind
+    is_by_group = isinstance(model, Transform) if is_array else "Parameter" in kind
+
+    def align(name: str, node: Any, over_time: bool) -> Any:
+        is_size = field.name in ("population", "initial")
+        if isinstance(node, Mapping) and not is_size and (is_array or not names_a_group(node, axes())):
+            return {key: walk(f"{name}.{key}", item) for key, item in node.items()}  # of parameters, not of groups
+        if not (is_by_group or names_a_group(node, axes())):
+            return node
+        own = dict(list(model.axes.items())[-1:]) if is_array and is_by_group else axes()
+        return by_label(name, node, own, over_time=over_time, missing=0.0 if field.name == "initial" else None)
+
+    def walk(name: str, node: Any) -> Any:
+        return map_labelled(node, functools.partial(align, name))
+
+    if isinstance(value, Mapping) and any(word in kind for word in ("Mapping", "dict")):
+        return {key: walk(f"{field.name}.{key}", item) for key, item in value.items()}
+    return walk(field.name, value)
+
+
+def _axes_of(model: Model) -> Axes:
+    """The model's axes. Groups that have no labels of their own take those of a Series of their sizes."""
+    axes = with_ones_for_priors(model).axes
+    sizes: Any = named_nodes(model).get("population")
+    if is_labelled(sizes) and np.ndim(sizes) == 1 and list(axes.values()) == [tuple(range(len(sizes)))]:
+        return dict.fromkeys(axes, tuple(sizes.index))
+    return axes
+
+
 def normalise(tree: Tree) -> Tree:
-    """A copy with every number as a float array and every function of t as a schedule.
+    """A copy with every number as a float array, in the groups' order, and every function of t as a schedule.
 
     Arrays are arguments of compiled code where Python numbers would be constants, so new values never
     recompile. A field annotated `int`, `bool` or `str` is structure, and stays as it is.
@@ -123,7 +187,7 @@ def normalise(tree: Tree) -> Tree:
     return _normalise(tree, "", is_parameter=False)
 
 
-def _normalise(node: Any, name: str, *, is_parameter: bool) -> Any:
+def _normalise(node: Any, name: str, *, is_parameter: bool, axes: Callable[[], Axes] | None = None) -> Any:
     if node is None:
         return node
     if is_distribution(node):
@@ -134,11 +198,14 @@ def _normalise(node: Any, name: str, *, is_parameter: bool) -> Any:
         return Function.wrap(name, node)
     if isinstance(node, eqx.Module):
         prefix = "" if isinstance(node, Model) or not name else f"{name}."
+        if axes is None and isinstance(node, Model):
+            axes = functools.partial(_axes_of, node)  # read only if something has labels
         fields = {
             field.name: _normalise(
-                getattr(node, field.name),
+                _in_group_order(node, field, axes) if axes and isinstance(node, Model) else getattr(node, field.name),
                 prefix + field.name,
                 is_parameter=isinstance(node, Schedule) or "Parameter" in str(field.type),
+                axes=axes,
             )
             for field in _fields(node)
             if field.type not in (int, bool, str, "int", "bool", "str")

@@ -2,13 +2,14 @@
 
 import abc
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core as jax_core
 
 from epijax.core.arrays import along_first_axis, as_floats, float_type, is_traced, namespace
 from epijax.core.errors import InputError
@@ -62,7 +63,20 @@ def value_at(value: Any, t: Any) -> Any:
     return value(t) if is_schedule(value) else value
 
 
-class _Knots(Schedule):
+class Tabulated(Schedule):
+    """A schedule that is written for a vector of times, and so is called through `tabulate`."""
+
+    def __call__(self, t: Any) -> Any:
+        times = as_floats(t)
+        values = self.tabulate(times.reshape(-1))
+        return values.reshape(times.shape + values.shape[1:])
+
+    @abc.abstractmethod
+    def tabulate(self, times: Any) -> Any:
+        """The values at a vector of times, with time as the first axis."""
+
+
+class _Knots(Tabulated):
     """Values tied to times."""
 
     values: Any
@@ -71,11 +85,6 @@ class _Knots(Schedule):
     @property
     def _spare_values(self) -> int:
         return 0
-
-    def __call__(self, t: Any) -> Any:
-        times = as_floats(t)
-        values = self.tabulate(times.reshape(-1))
-        return values.reshape(times.shape + values.shape[1:])
 
     def breaks(self) -> list[Any]:
         return [as_floats(self.at)]
@@ -198,16 +207,36 @@ class Function(Schedule):
     @classmethod
     def wrap(cls, name: str, function: Callable[[Any], Any]) -> "Function":
         """Check that JAX can trace `function`, and record what it computes."""
-        if isinstance(function, eqx.Module):
-            return cls(function)
+        # A module's own arrays are arguments of compiled code, but it may hold plain functions too.
+        arrays, rest = eqx.partition(function, eqx.is_array)
+        time = jax.ShapeDtypeStruct((), float_type())
         try:
-            traced = jax.make_jaxpr(lambda t: function(t))(jax.ShapeDtypeStruct((), float_type()))
+            traced = jax.make_jaxpr(lambda t, arrays: eqx.combine(arrays, rest)(t))(time, arrays)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise InputError(
                 f"{name} must be a function of t that JAX can trace: use jax.numpy in place of NumPy or math, "
                 f"and jnp.where or ej.Steps in place of `if`. It raised {type(error).__name__}."
             ) from error
         digest = hashlib.sha256(str(traced.jaxpr).encode())
-        for constant in traced.consts:
-            digest.update(str(id(constant)).encode() if is_traced(constant) else np.asarray(constant).tobytes())
-        return cls(function, digest.hexdigest(), is_traced(traced.consts))
+        constants = list(_constants(traced))
+        for constant in constants:
+            digest.update(_as_bytes(constant))
+        return cls(function, digest.hexdigest(), is_traced(constants))
+
+
+def _constants(node: Any) -> Iterator[Any]:
+    """The values that a trace holds, those of the jitted functions, loops and branches inside it too."""
+    yield from getattr(node, "consts", ())
+    jaxpr = getattr(node, "jaxpr", node)
+    operands = [*jaxpr.outvars, *(var for eqn in jaxpr.eqns for var in eqn.invars)]
+    yield from (var.val for var in operands if isinstance(var, jax_core.Literal))
+    for param in jax.tree.leaves([eqn.params for eqn in jaxpr.eqns]):
+        if hasattr(getattr(param, "jaxpr", param), "eqns"):
+            yield from _constants(param)
+
+
+def _as_bytes(constant: Any) -> bytes:
+    if is_traced(constant):
+        return str(id(constant)).encode()
+    is_key = isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()

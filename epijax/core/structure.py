@@ -16,6 +16,7 @@ from epijax.core.families.base import refuse_wrapped_family
 from epijax.core.flows import Flow, Infection
 from epijax.core.model import Model
 from epijax.core.schedules import Function, is_schedule
+from epijax.core.slips import slips_in
 
 _ROUGH_PRIMITIVES = frozenset(
     [
@@ -55,11 +56,13 @@ class Structure:
     Attributes:
         rough: the flows may have kinks or jumps that no schedule reports, so no order of accuracy holds.
         opaque_in_time: they depend on t other than through schedules that know their breaks.
+        slips: warnings about flows that can hardly be what was meant.
     """
 
     flows: Mapping[str, FlowInfo]
     rough: bool
     opaque_in_time: bool
+    slips: tuple[str, ...] = ()
 
 
 def structure_of(model: Model) -> Structure:
@@ -98,6 +101,9 @@ def _trace_structure(treedef: Any, specs: tuple[Any, ...]) -> Structure:
             f"and jnp.where in place of `if`. It raised {type(error).__name__}."
         ) from error
     except (TypeError, ValueError) as error:
+        if not isinstance(error, InputError) and "'dict'" in str(error):
+            groups = " or ".join(str(list(labels)) for labels in outline.axes.values()) or "but there are none"
+            raise InputError(f"A parameter given as a dict must be labelled by the groups, {groups}.") from error
         if isinstance(error, InputError) or not any(word in str(error) for word in ("broadcast", "shapes")):
             raise
         raise InputError(f"Mismatched shapes: {_shapes(outline)}. JAX said: {error}") from error
@@ -105,7 +111,7 @@ def _trace_structure(treedef: Any, specs: tuple[Any, ...]) -> Structure:
     uses_time = any(var is time for var in [*jaxpr.outvars, *(var for eqn in jaxpr.eqns for var in eqn.invars)])
     has_function = bool(functions_in(outline))
     rough = has_function or _is_rough(jaxpr, jaxpr.invars[: 1 + len(state)])
-    return Structure(described, rough, uses_time or has_function)
+    return Structure(described, rough, uses_time or has_function, slips_in(outline))
 
 
 def functions_in(tree: Any) -> list[Function]:
@@ -120,7 +126,7 @@ def _check_names(model: Model) -> None:
     if not isinstance(names, tuple | list) or not names or len(set(names)) != len(names):
         raise InputError(f"{kind}.compartments must be a tuple of distinct names; got {names!r}.")
     for role in ("infected", "dead", "reservoirs"):
-        for name in [listed] if isinstance(listed := getattr(model, role), str) else listed:
+        for name in getattr(model, role):
             if name not in names:
                 raise unknown_name("compartment", name, names, where=f"{kind}.{role}")
 

@@ -14,6 +14,15 @@ class Unknown(eqx.Module):
     def realise(self, name: str, horizon: float) -> Any:
         """A number or a schedule that covers t = 0 to `horizon`, from `numpyro.sample` sites under `name`."""
 
+    def settle(self, name: str, tree: Any) -> Any:
+        """The value in the model `tree`, for an unknown that `is_fixed`."""
+        raise NotImplementedError
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it was given plain numbers, and so only restates a parameter."""
+        return False
+
 
 class Derived(Unknown):
     """An unknown that is computed from the other parameters, once they have their values."""
@@ -33,6 +42,11 @@ def is_distribution(node: Any) -> bool:
     """Whether this is a numpyro distribution. None can exist before numpyro is imported, which is slow."""
     distribution = getattr(sys.modules.get("numpyro.distributions"), "Distribution", None)
     return distribution is not None and isinstance(node, distribution)
+
+
+def is_fixed(node: Any) -> bool:
+    """Whether this restates a known value, as `FromR0(2.4)` does."""
+    return isinstance(node, Unknown) and node.is_fixed
 
 
 def is_unknown(node: Any) -> bool:

@@ -37,6 +37,13 @@ class SameAs(Derived):
     def realise(self, name: str, horizon: float) -> Any:
         return sample_value(f"{name}.times", self.times, horizon)
 
+    @property
+    def is_fixed(self) -> bool:
+        return not unknowns([self.times])
+
+    def settle(self, name: str, tree: Any) -> Any:
+        return self.derive(name, tree, self.times)
+
     def derive(self, name: str, tree: Any, value: Any) -> Any:
         other = get_parameter(tree, self.parameter)
         if is_unknown(other) or not eqx.is_array_like(other):

@@ -9,9 +9,10 @@ import equinox as eqx
 import numpy as np
 
 from epijax.core.arrays import as_floats
+from epijax.core.checks import warn_if_unseeded
 from epijax.core.errors import InputError
 from epijax.core.model import Model
-from epijax.core.parameters import named_nodes, normalise, unknowns, with_parameters
+from epijax.core.parameters import has_priors, named_nodes, normalise, unknowns, with_parameters
 from epijax.core.trajectory import Trajectory
 from epijax.inference.priors import prepare_with_priors, sample_unknowns, trace_sites
 from epijax.inference.regression import Regression
@@ -100,14 +101,17 @@ class Study:
             raise InputError(f"Observations must have distinct names; got {names}. Give each its own name=.")
         timeline = Timeline.spanning([seen.data for seen in listed], [float(seen.start) for seen in listed])
         model, example = prepare_with_priors(model, timeline.horizon, verb)
+        listed = tuple(seen.in_group_order(example) for seen in listed)
         for seen in listed:
             seen.check_against(example)
         for owner in (model, *listed):
             for name, node in named_nodes(owner).items():
                 if isinstance(node, Regression):
                     node.check_origin(name, timeline)
-        if not unknowns((model, listed)):
+        if not has_priors((model, listed)):
             raise InputError(f"{verb} needs something to estimate: put a prior in place of a number. Got none.")
+        if not any(name.startswith("initial") for name in unknowns(model)):
+            warn_if_unseeded(example)
         return cls(model, tuple(map(normalise, listed)), timeline, example)
 
     def first_method(self) -> Method:

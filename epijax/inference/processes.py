@@ -17,7 +17,7 @@ import numpyro.distributions as dist
 from epijax.core.arrays import along_first_axis, as_floats, is_traced, namespace
 from epijax.core.checks import positive_number
 from epijax.core.errors import InputError
-from epijax.core.schedules import Ramp, Schedule, Steps
+from epijax.core.schedules import Ramp, Schedule, Steps, Tabulated
 from epijax.core.unknown import Unknown, is_distribution, is_unknown
 from epijax.inference.priors import innovations, sample_value
 from epijax.observe.convolution import spread_forward
@@ -156,24 +156,21 @@ class DampedTrend(Process):
         return spread_forward(_steps(name, scale, periods - 1, start), jnp.cumsum(fading))
 
 
-class _BSpline(Schedule):
+class _BSpline(Tabulated):
     """A cubic B-spline on the unbounded scale, with a knot `every` so often from t = 0, and level outside them."""
 
     coefficients: Any
     below: Any
     every: float = eqx.field(static=True)
 
-    def __call__(self, t: Any) -> Any:
-        xp, pieces = namespace(t), len(self.coefficients) - 3
-        knots = xp.clip(as_floats(t) / self.every, 0, pieces)
+    def tabulate(self, times: Any) -> Any:
+        xp, pieces = namespace(times), len(self.coefficients) - 3
+        knots = xp.clip(as_floats(times) / self.every, 0, pieces)
         piece = xp.minimum(knots.astype(int), pieces - 1)
-        coefficients = namespace(self, t).asarray(self.coefficients)
+        coefficients = namespace(self, times).asarray(self.coefficients)
         u = along_first_axis(knots - piece, coefficients[piece])
         weights = ((1 - u) ** 3, 4 + u**2 * (3 * u - 6), 4 - (1 - u) ** 2 * (3 * u + 3), u**3)
         return _bounded(sum(weight / 6 * coefficients[piece + k] for k, weight in enumerate(weights)), self.below)
-
-    def tabulate(self, times: Any) -> Any:
-        return self(times)
 
 
 class RandomSpline(Process):

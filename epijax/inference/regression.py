@@ -10,13 +10,14 @@ import numpyro.distributions as dist
 
 from epijax.core.checks import positive_number
 from epijax.core.errors import InputError
+from epijax.core.labels import by_label
 from epijax.core.model import Parameter
 from epijax.core.schedules import Schedule, Steps, is_schedule, value_at
 from epijax.core.unknown import Unknown, is_distribution
 from epijax.data.intervals import Intervals, as_intervals
 from epijax.inference.priors import sample_value
 from epijax.observe.noise import check_positive
-from epijax.observe.timeline import Timeline
+from epijax.observe.timeline import Timeline, rescaled, week_length
 
 _PADDING = 112  # rows, so that covariates that have grown by a day seldom change shape
 
@@ -71,7 +72,9 @@ class Regression(Unknown):
     ) -> None:
         if not callable(baseline):
             check_positive(self, "baseline", baseline)
-        rows = as_intervals(covariates, "covariates", None if every is None else positive_number("every", every))
+        every = None if every is None else positive_number("every", every)
+        week = week_length(covariates, "covariates", every)
+        rows = as_intervals(rescaled(covariates, week), "covariates", None if week else every)
         ends = _in_model_time(rows, origin)
         self.zero = None if origin is None else float(rows.ends[0] - ends[0])
         used = ends > 1e-9
@@ -81,6 +84,7 @@ class Regression(Unknown):
             raise InputError(f"Regression's covariates must be finite; one is not {where}. Fill it in first.")
         self.baseline, self.every, self.first_end = baseline, rows.regular, float(ends[used][0])
         self.covariates = np.pad(values, ((0, -len(values) % _PADDING), (0, 0)), mode="edge")
+        effects = by_label("Regression's effects", effects, {"covariate": rows.columns} if rows.columns else {})
         self.effects = _one_for_each(dist.Normal(0.0, 1.0) if effects is None else effects, values.shape[1])
 
     def check_origin(self, name: str, timeline: Timeline) -> None:

@@ -7,7 +7,7 @@ rate per head from X to Y. The sources do not take the dead out of N: `mass_acti
 from typing import Any, ClassVar
 
 from epijax.core.flows import Flow, Infection, State
-from epijax.core.model import Parameter
+from epijax.core.model import Parameter, Share
 from epijax.core.transforms.rewiring import check_range
 from epijax.models.template import Textbook
 
@@ -23,10 +23,10 @@ class SLIAR(Textbook):
     kappa: Parameter
     alpha: Parameter
     eta: Parameter
-    p: Parameter
+    p: Share
     epsilon: Parameter = 0.0
     rho: Parameter = 1.0
-    delta: Parameter = 0.0
+    delta: Share = 0.0
 
     compartments: ClassVar[tuple[str, ...]] = ("S", "L", "I", "A", "R", "D")
     infected: ClassVar[tuple[str, ...]] = ("L", "I", "A")
@@ -176,7 +176,7 @@ class SIapsQR(Textbook):
     beta_a: Parameter
     beta_p: Parameter
     beta_s: Parameter
-    phi: Parameter
+    phi: Share
     a_r: Parameter
     p_s: Parameter
     s_q: Parameter

@@ -4,7 +4,7 @@ from typing import Any
 
 from epijax.core.errors import InputError
 from epijax.core.flows import Flow, Infection, State
-from epijax.core.model import Model, Parameter
+from epijax.core.model import Model, Parameter, Share
 from epijax.core.transforms.demography import removals
 from epijax.core.transforms.rewiring import check_range
 
@@ -17,8 +17,8 @@ class HostVector(Model):
     """
 
     a: Parameter
-    b: Parameter
-    c: Parameter
+    b: Share
+    c: Share
     gamma: Parameter
     mu_v: Parameter
 

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 
 from epijax.core.arrays import along_first_axis, is_traced
 from epijax.core.errors import InputError
+from epijax.core.labels import without_labels
 from epijax.core.model import Parameter
 from epijax.core.unknown import is_unknown
 
@@ -21,7 +22,7 @@ def check_positive(owner: Any, name: str, value: Any, *, most: float = np.inf, o
     """Refuse a field that is neither a prior nor finite numbers above 0 and up to `most`."""
     if is_unknown(value) or is_traced(value):
         return
-    numbers = np.asarray(value)
+    numbers = np.asarray(without_labels(value))
     bounded = numbers.dtype.kind in "fiu" and np.all(np.isfinite(numbers) & (numbers <= most))
     if bounded and np.all(numbers >= 0 if or_zero else numbers > 0):
         return

@@ -1,6 +1,7 @@
 """What was observed, and what a run of the model expects of it."""
 
 import abc
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -15,19 +16,21 @@ import numpyro.distributions as dist
 from epijax.core.arrays import along_first_axis, as_floats, namespace
 from epijax.core.checks import positive_number
 from epijax.core.errors import EpijaxWarning, InputError
+from epijax.core.labels import by_label, without_labels
 from epijax.core.model import Model, Parameter
-from epijax.core.parameters import unknowns, with_parameters
+from epijax.core.parameters import map_labelled, unknowns, with_parameters
 from epijax.core.schedules import is_schedule
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
 from epijax.core.transforms.parts import resolve
+from epijax.core.transforms.rewiring import known_numbers
 from epijax.core.unknown import Unknown, is_unknown
 from epijax.data.intervals import as_intervals
 from epijax.observe.columns import as_sums, members_of
 from epijax.observe.delays import Delay, delayed
 from epijax.observe.noise import SMALLEST_MEAN, Binomial, NegativeBinomial, Noise, check_positive
 from epijax.observe.surveys import as_survey, labelled_like
-from epijax.observe.timeline import Layout, Timeline
+from epijax.observe.timeline import Layout, Timeline, rescaled, week_length
 from epijax.solve.grid import Times, inside
 
 
@@ -84,13 +87,16 @@ class Observation(eqx.Module):
             raise InputError(f"{type(self).__name__} takes a name first, then the data; got {type(source).__name__}.")
         self.source = source
         self.name = name or source
-        self.data = as_intervals(data, self.name, None if every is None else positive_number("every", every))
+        every = None if every is None else positive_number("every", every)
+        week = week_length(data, self.name, every)
+        data = rescaled(data, week)
+        self.data = as_intervals(data, self.name, None if week else every)
         self.start = start and positive_number("start", start)
         self.noise = NegativeBinomial() if noise is None else noise
         if isinstance(noise, Binomial):
             on_one_day = isinstance(self, Prevalence) and every is None
             self.data, tested = as_survey(
-                self.data, labelled_like(noise.tested, data), self.name, on_one_day=on_one_day
+                self.data, labelled_like(rescaled(noise.tested, week), data), self.name, on_one_day=on_one_day
             )
             self.noise = with_parameters(noise, {"tested": tested})
         self.ascertainment = ascertainment
@@ -126,6 +132,14 @@ class Observation(eqx.Module):
             raise InputError("truncation is for counts of events: an Incidence whose noise is not Binomial.")
         if not callable(self.ascertainment):
             check_positive(self, "ascertainment", self.ascertainment)
+        levels = self.ascertainment
+        shares = known_numbers(getattr(levels, "values", None) if is_schedule(levels) else without_labels(levels))
+        if shares is not None and np.any(shares > 1):
+            message = (
+                f"ascertainment is the share that is reported, so {shares.max():g} counts each person in "
+                f"{self.source!r} that many times. For {shares.max():g}%, write {shares.max() / 100:g}."
+            )
+            warnings.warn(message, EpijaxWarning, stacklevel=4)
         if self.weekday is not None and not is_unknown(self.weekday):
             if np.shape(self.weekday) != (7,):
                 raise InputError(f"weekday must be True, or seven factors from Monday on; got {self.weekday!r}.")
@@ -150,6 +164,13 @@ class Observation(eqx.Module):
                 "counts. If they are rates or averages, the uncertainty will be wrong."
             )
             warnings.warn(message, EpijaxWarning, stacklevel=4)
+
+    def in_group_order(self, model: Model) -> "Observation":
+        """The same observation, with values by label as arrays in the order of the groups, or of the data's columns."""
+        align = functools.partial(by_label, "ascertainment", axes=model.axes, whole=True)
+        columns = model.axes if self._members(model) is None else {"column": self.data.columns}
+        noise = map_labelled(self.noise, functools.partial(by_label, f"The noise of {self.name!r}", axes=columns))
+        return with_parameters(self, {"ascertainment": map_labelled(self.ascertainment, align), "noise": noise})
 
     def check_against(self, model: Model) -> None:
         """Refuse an observation of something that the model lacks."""
@@ -254,7 +275,8 @@ class Incidence(Observation):
             filled in. `Posterior.nowcast` then estimates their final values.
         as_of: the last day whose reports the data hold; by default that of the last row. It needs `truncation`.
         groups: for a column that spans several of the model's groups, their labels: `{"0-19": ["0-9", "10-19"]}`.
-        every: the length of each interval, where the index does not tell it. 1 for a plain array.
+        every: the length of each interval, where the index does not tell it. 1 for a plain array. Numbered weeks
+            need it: 7 if the model's rates are per day, or 1 if they are per week.
         start: the model time at which the first interval begins, to start the model before the data.
         name: the prefix of this observation's parameters in a result; by default `source`.
     """

@@ -14,7 +14,7 @@ import pandas as pd
 
 from epijax.core.arrays import as_floats
 from epijax.core.errors import InputError
-from epijax.data.intervals import Intervals, to_date
+from epijax.data.intervals import Intervals, as_intervals, to_date
 from epijax.solve.grid import Times
 
 _SHORT, _PADDING, _MOST_CELLS = 14, 28, 200_000
@@ -110,6 +110,29 @@ class Timeline(NamedTuple):
         last_seen = np.asarray(last[series.last_row] - 1)
         ends = as_floats(pad(ends, np.inf))
         return Layout(filled, observed, ends, pad(last - 1, 0), row_of_cell, weekdays, last_seen)
+
+
+def week_length(data: Any, name: str, every: float | None) -> float | None:
+    """For a series numbered by week, a week in model time; otherwise None. Only `every` can tell it."""
+    if getattr(data, "attrs", {}).get("unit") != "week" or not pd.api.types.is_numeric_dtype(data.index):
+        return None
+    weeks = as_intervals(data, name).regular
+    if every is None:
+        raise InputError(
+            f"The data for {name!r} are numbered by week, so say how long a row is in the model's time: "
+            f"every={7 * weeks:g} if its rates are per day, or every={weeks:g} if they are per week."
+        )
+    return every / weeks
+
+
+def rescaled(data: Any, week: float | None) -> Any:
+    """A series numbered by week, numbered in model time instead. An array, or with no `week` anything, as it is."""
+    if week is None or not isinstance(data, pd.Series | pd.DataFrame):
+        return data
+    scaled = data.set_axis(data.index.to_numpy(float) * week)
+    spans = {str(float(label) * week): length * week for label, length in data.attrs.get("spans", {}).items()}
+    scaled.attrs = {"interval": data.attrs["interval"] * week, "spans": spans} if "interval" in data.attrs else {}
+    return scaled
 
 
 def _common_cell(edges: np.ndarray, horizon: float) -> float:

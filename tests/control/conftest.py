@@ -14,7 +14,7 @@ def quiet_about_resurgence():
     """Many small problems end with Rt above 1. The test of that warning asks for it."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", ej.EpijaxWarning)
-        warnings.filterwarnings("ignore", "The plan ends with Rt")
+        warnings.filterwarnings("ignore", ".* so the epidemic will grow again")
         yield
 
 

@@ -28,7 +28,7 @@ def cases(run):
     return jnp.reshape(run.flow("infection"), (DAYS, -1)).sum(axis=1)
 
 
-@pytest.mark.filterwarnings("ignore:The plan ends with Rt")
+@pytest.mark.filterwarnings("ignore:.* so the epidemic will grow again")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_verb_takes_every_family(family, tmp_path):
     model = FAMILIES[family]

@@ -12,7 +12,7 @@ from epijax.core.flows import net_change
 
 def slope_of(model):
     """The function from a stacked state and a time to the stacked rates of change."""
-    model = prepare(model, "simulate")
+    model = prepare(model, "slope_of")
     names = model.compartments
 
     @jax.jit
@@ -26,7 +26,7 @@ def slope_of(model):
 def run_of(model, times):
     """Every compartment at these times, by name."""
     slope = slope_of(model)
-    start = np.stack(list(prepare(model, "simulate").start().values()))
+    start = np.stack(list(prepare(model, "slope_of").start().values()))
     solution = solve_ivp(
         lambda t, y: slope(y.reshape(start.shape), t).ravel(),
         (0, times[-1]),

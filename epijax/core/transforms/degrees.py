@@ -7,7 +7,7 @@ this to skip work that would cancel out; where no degree can be shown, they take
 import dataclasses
 import functools
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.extend import core as jax_core
 
 from epijax.core.arrays import float_type
-from epijax.core.flows import State
+from epijax.core.flows import Infection, State
 from epijax.core.model import Model
 
 Degree = int | None
@@ -26,12 +26,21 @@ _LINEAR_IN_FIRST = {
 }
 
 
+class Ends(NamedTuple):
+    """What a flow joins."""
+
+    source: str | None
+    target: str | None
+    is_infection: bool
+
+
 @dataclasses.dataclass(frozen=True)
 class Degrees:
     """The trace of a model's flows, with the compartments, `y.total`, t and the model's arrays as its inputs."""
 
     compartments: tuple[str, ...]
     flows: tuple[str, ...]
+    ends: tuple[Ends, ...]
     array_leaves: tuple[int, ...]
     jaxpr: Any
 
@@ -67,18 +76,18 @@ def _trace(treedef: Any, specs: tuple[Any, ...], shape: tuple[int, ...]) -> Degr
     model = jax.tree.unflatten(treedef, specs)
     arrays, rest = eqx.partition(model, _has_shape)
     compartments = tuple(model.compartments)
-    names: list[str] = []
+    ends: dict[str, Ends] = {}
 
     def rates(sizes: Sequence[Any], total: Any, t: Any, arrays: Any) -> list[Any]:
         y = State(dict(zip(compartments, sizes, strict=True)), total)
         flows: Mapping[str, Any] = eqx.combine(arrays, rest).flows(t, y)
-        names.extend(flows)
+        ends.update({name: Ends(own.source, own.target, isinstance(own, Infection)) for name, own in flows.items()})
         return [jnp.asarray(flow.rate) for flow in flows.values()]
 
     size, time = jax.ShapeDtypeStruct(shape, float_type()), jax.ShapeDtypeStruct((), float_type())
     jaxpr = jax.make_jaxpr(rates)([size] * len(compartments), size, time, arrays).jaxpr
     array_leaves = tuple(index for index, spec in enumerate(specs) if _has_shape(spec))
-    return Degrees(compartments, tuple(names), array_leaves, jaxpr)
+    return Degrees(compartments, tuple(ends), tuple(ends.values()), array_leaves, jaxpr)
 
 
 def _propagate(jaxpr: Any, seeds: Sequence[Degree]) -> list[Degree]:

@@ -7,9 +7,10 @@ import numpy as np
 
 from epijax.core.arrays import as_floats, is_traced
 from epijax.core.errors import InputError, unknown_name
+from epijax.core.labels import by_label
 from epijax.core.model import Model, Transform
-from epijax.core.parameters import with_parameters
-from epijax.core.transforms.rewiring import changed, layers, require_ode, with_ones_for_priors, with_original
+from epijax.core.parameters import with_ones_for_priors, with_parameters
+from epijax.core.transforms.rewiring import changed, layers, require_ode, with_original
 from epijax.core.unknown import is_unknown
 
 Labels = tuple[Any, ...]
@@ -37,25 +38,33 @@ def grouped(
     is_unnamed = all(type(layer).axes in (Model.axes, Transform.axes) for layer in layers(model))
     if is_unnamed and outline.shape == (len(labels),) and np.ndim(sizes) < 2:
         axes = {}  # the model's `population` or `initial` is already by these groups
-        sizes = (
-            _numbers("population", original.population) if sizes is None and original.population is not None else sizes
-        )
+        if sizes is None and original.population is not None:
+            sizes = _numbers("population", _in_order("population", original.population, labels))
     before = tuple(len(known) for known in axes.values())
-    sizes = _table_of_sizes(sizes, original.population, before, len(labels))
+    if len(before) == 1 and hasattr(population, "columns"):
+        sizes = sizes[_positions("population", list(population.index), next(iter(axes.values()))), :]
+    earlier = by_label("population", original.population, axes) if before else None
+    sizes = _table_of_sizes(sizes, earlier, before, len(labels))
     name = name or (default_name if default_name not in axes else f"{default_name}_{len(axes) + 1}")
     if name in axes:
         raise InputError(f"name must differ from the model's axes, {list(axes)}; got {name!r}.")
 
-    seeds = {key: _spread(key, size, sizes, (-1,) if before else ()) for key, size in original.initial.items()}
+    seeds = {}
+    for key, size in original.initial.items():
+        size = by_label(f"initial.{key}", size, axes or {name: labels}, missing=0.0)
+        seeds[key] = _spread(key, size, sizes, (-1,) if before else ())
+    whole = {**axes, name: labels}
     for key, size in (initial or {}).items():
         if key not in original.compartments:
             raise unknown_name("compartment", key, original.compartments, where="initial")
-        size = _in_order(f"initial.{key}", size, labels, missing=0.0)
+        size = _in_order(f"initial.{key}", _table(f"initial.{key}", size, whole), labels, missing=0.0)
         seeds[key] = _spread(key, size, sizes, tuple(range(len(before))))
     resized = changed(original, population=sizes, initial=seeds)
     if changed(resized, initial={}).shape != sizes.shape:
         raise InputError(f"{verb} cannot add an axis to {type(original).__name__}, which sets its own `axes`.")
-    values = {key: _by_last_axis(key, value, labels, before) for key, value in (parameters or {}).items()}
+    values = {
+        key: _by_last_axis(key, _table(key, value, whole), labels, before) for key, value in (parameters or {}).items()
+    }
     return with_parameters(with_original(model, resized), values), (*axes.items(), (name, labels))
 
 
@@ -101,6 +110,13 @@ def _in_order(name: str, value: Any, labels: Labels, missing: float | None = Non
     if hasattr(value, "to_numpy"):
         return value.to_numpy()[..., _positions(name, list(value.axes[-1]), labels)]
     return value
+
+
+def _table(name: str, value: Any, axes: Mapping[str, Labels]) -> Any:
+    """A table's rows in the order of the first of two axes; anything else as it is."""
+    if len(axes) != 2 or not hasattr(value, "columns"):
+        return value
+    return value.iloc[_positions(name, list(value.index), next(iter(axes.values())))]
 
 
 def _labels(groups: Any) -> Labels:

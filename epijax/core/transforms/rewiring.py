@@ -13,9 +13,7 @@ from epijax.core.errors import InputError
 from epijax.core.families.base import Family
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Transform
-from epijax.core.parameters import unknowns, with_parameters
 from epijax.core.transforms.degrees import degrees_of
-from epijax.core.unknown import is_distribution
 
 Node = TypeVar("Node")
 
@@ -42,12 +40,6 @@ def layers(model: Model) -> list[Model]:
 def with_original(model: Model, original: Model) -> Model:
     """The same transforms around another innermost model."""
     return changed(model, base=with_original(model.base, original)) if isinstance(model, Transform) else original
-
-
-def with_ones_for_priors(model: Model) -> Model:
-    """The model with an array of the right shape in place of each prior, so that its structure can be read."""
-    ones = {name: np.ones(node.shape() if is_distribution(node) else ()) for name, node in unknowns(model).items()}
-    return with_parameters(model, ones)
 
 
 def living(model: Model) -> tuple[str, ...]:

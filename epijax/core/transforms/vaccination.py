@@ -10,7 +10,7 @@ import numpy as np
 from epijax.core.arrays import as_floats
 from epijax.core.errors import InputError, unknown_name
 from epijax.core.flows import Flow, Infection, State
-from epijax.core.model import Model, Parameter, Transform
+from epijax.core.model import Model, Parameter, Share, Transform
 from epijax.core.schedules import is_schedule
 from epijax.core.transforms.by_group import CountParameter
 from epijax.core.transforms.demography import pooled
@@ -35,9 +35,9 @@ class Vaccinated(Transform):
     vaccination_rate: Parameter = None
     doses: CountParameter = None
     taper: Parameter = None
-    efficacy: Parameter = None
+    efficacy: Share = None
     vaccine_waning: Parameter = None
-    coverage: Parameter = None
+    coverage: Share = None
 
     @property
     def compartments(self) -> tuple[str, ...]:

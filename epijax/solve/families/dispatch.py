@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any, unvmap_max
 
-from epijax.core.arrays import is_traced
+from epijax.core.arrays import is_traced, without_gradients
 from epijax.core.errors import EpijaxWarning, InputError, SolveError
 from epijax.core.families.base import DiscreteModel, Family
 from epijax.core.families.delay import DelayModel
@@ -115,16 +115,12 @@ def _warn_of_grid(cells: tuple[int, ...], allowed: float, error: Any) -> None:
         warnings.warn(coarse_grid_message(cells, allowed, float(error)), EpijaxWarning, stacklevel=1)
 
 
-def _held(model: Any) -> Any:
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, model)
-
-
 @eqx.filter_jit
 def _solve_cells(
     model: Gridded, times: Times, keep: Keep, substeps: int | None, traced: bool
 ) -> tuple[Trajectory, Any]:
     """The run with the error of its steps, and the error of its grid."""
-    held, values = _held(model), times.values
+    held, values = without_gradients(model), times.values
     count: Any = substeps
     if substeps is None:
         most = MOST_TRACED_SUBSTEPS if traced else _MOST_CELL_SUBSTEPS
@@ -133,8 +129,10 @@ def _solve_cells(
             run = solve_cells(model, values, count, keep)
     else:
         run = solve_cells(model, values, substeps, keep)
-        error = 2 * discrepancy(solve_cells(held, values, 2 * substeps, keep), _held(run))
-    of_grid = grid_error(held, _held(run), values, count) if np.isfinite(model.grid_tolerance) else jnp.zeros(())
+        error = 2 * discrepancy(solve_cells(held, values, 2 * substeps, keep), without_gradients(run))
+    of_grid = (
+        grid_error(held, without_gradients(run), values, count) if np.isfinite(model.grid_tolerance) else jnp.zeros(())
+    )
     of_grid = jnp.where(error <= tolerance(), of_grid, 0.0)
     run = judged(run, jnp.where(of_grid > model.grid_tolerance, jnp.maximum(of_grid, 2 * tolerance()), error))
     return (void_if_unsolved(run) if substeps is None else run), of_grid
