@@ -1,6 +1,5 @@
 """`epijax plan`: from a saved fit to a weekly policy."""
 
-import dataclasses
 import enum
 import json
 import warnings
@@ -17,11 +16,6 @@ if TYPE_CHECKING:
     from epijax.inference.posterior import Posterior
 
 Harm = enum.StrEnum("Harm", ["infections", "eventual", "peak"])
-
-_FALLS_UNAIDED = (
-    "This fit assumes that transmission returns to a level unaided, so the plan may do too little. "
-    "Fit again with --transmission walk."
-)
 
 
 def plan(
@@ -56,7 +50,6 @@ def plan(
     import epijax as ej
     from epijax.control.constraints import fraction
     from epijax.core.checks import positive_number
-    from epijax.core.parameters import unknowns
 
     def restriction(run: Any) -> Any:  # not ej.Cost, which would price a flow that has the parameter's name
         return run.control(parameter).sum()
@@ -82,8 +75,6 @@ def plan(
             seed=seed,
         )
         found = found if allowed is None else found.rounded(allowed)
-    if any(isinstance(prior, ej.MeanReverting | ej.Waves) for prior in unknowns(posterior.model).values()):
-        found = dataclasses.replace(found, warnings=(*found.warnings, _FALLS_UNAIDED))
     _write(found, out)
     print(f"{found!r}\n\nResults: {out}")
     if not found.feasible:

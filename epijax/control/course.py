@@ -17,6 +17,7 @@ from epijax.core.arrays import float_type
 from epijax.core.families.base import Family
 from epijax.core.kernels import TRACING
 from epijax.core.model import Model
+from epijax.core.outside_values import cache_of_traces
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
 from epijax.solve.engine import Method, integrate, referee
@@ -169,7 +170,7 @@ def _after(rows: int, run: Trajectory) -> tuple[dict[str, Any], dict[str, Any]]:
     return jax.tree.map(lambda values: values[rows:], (dict(run.states), dict(run.flows)))
 
 
-@functools.lru_cache(maxsize=64)
+@cache_of_traces
 def _outline(treedef: Any, leaves: tuple[Any, ...]) -> ControlledRun:
     arrays, rest = eqx.partition(jax.tree.unflatten(treedef, leaves), is_value)
 

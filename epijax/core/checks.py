@@ -14,6 +14,7 @@ from epijax.core.arrays import is_traced
 from epijax.core.errors import EpijaxWarning, InputError
 from epijax.core.families.base import Family
 from epijax.core.model import Model
+from epijax.core.outside_values import forget_if_changed
 from epijax.core.parameters import get_parameter, named_nodes, normalise, outermost, unknowns, with_parameters
 from epijax.core.schedules import Seasonal, is_schedule
 from epijax.core.slips import cannot_start
@@ -70,9 +71,10 @@ def warn_if_unseeded(model: Model) -> None:
 
 
 def require_model(model: Any, verb: str) -> None:
-    """Refuse anything but a model."""
+    """Refuse anything but a model, and drop compiled code that is out of date for it."""
     if not isinstance(model, Model):
         raise InputError(f"{verb} needs a model, such as ej.models.SIR(beta=0.5, gamma=0.2); got {model!r}.")
+    forget_if_changed(model)
 
 
 def is_abstract(model: Model) -> bool:

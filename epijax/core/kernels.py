@@ -17,11 +17,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epijax.core.outside_values import FORGETTERS
 from epijax.core.traces import traced_once
 from epijax.core.unknown import is_distribution
 
 _MOST_KEPT = 64
 _kept: collections.OrderedDict[Any, Future] = collections.OrderedDict()
+FORGETTERS.append(_kept.clear)
 TRACING = threading.RLock()
 """numpyro keeps its handlers in one global stack, so only one thread may trace a model at a time."""
 

@@ -40,7 +40,7 @@ def outline(node: Any) -> Any:
     kind = _name(type(node))
     if not hasattr(node, "_asdict") and not hasattr(node, "__dict__"):
         raise ForeignError(kind[1])
-    fields = node._asdict() if isinstance(node, tuple) else vars(node)
+    fields = node._asdict() if hasattr(node, "_asdict") else vars(node)
     return {"class": kind, "fields": {name: outline(fields[name]) for name in sorted(fields)}}
 
 

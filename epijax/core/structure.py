@@ -1,7 +1,6 @@
 """What a model's flows look like, found by tracing them once for each kind of model. Nothing compiles."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +14,7 @@ from epijax.core.errors import InputError, unknown_name
 from epijax.core.families.base import refuse_wrapped_family
 from epijax.core.flows import Flow, Infection
 from epijax.core.model import Model
+from epijax.core.outside_values import cache_of_traces
 from epijax.core.schedules import Function, is_schedule
 from epijax.core.slips import slips_in
 
@@ -76,7 +76,7 @@ def _is_spec(leaf: Any) -> bool:
     return isinstance(leaf, jax.ShapeDtypeStruct)
 
 
-@functools.lru_cache(maxsize=256)
+@cache_of_traces
 def _trace_structure(treedef: Any, specs: tuple[Any, ...]) -> Structure:
     arrays, rest = eqx.partition(jax.tree.unflatten(treedef, specs), _is_spec)
     outline = eqx.combine(arrays, rest)

@@ -8,9 +8,8 @@ grid. The rest are solved again, apart, so a hard row neither slows the others n
 import dataclasses
 import functools
 import math
-import threading
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -27,6 +26,7 @@ from epijax.solve.coarsest import solve_coarsely
 from epijax.solve.devices import compiled
 from epijax.solve.fixed import solve_refined, split_keep
 from epijax.solve.grid import Times
+from epijax.solve.rows import Solved, Table, on_host, padded, row_count, take_rows, write_rows
 from epijax.solve.signs import could_go_negative
 from epijax.solve.simulate import solve_to_tolerance
 
@@ -34,14 +34,6 @@ _CPU_BLOCK = 64  # stays in the first-level cache
 _GPU_BLOCK = 4096
 _BLOCKS_IN_A_PIECE = 16
 _MOST_REFINEMENT = 32
-
-
-class Solved(NamedTuple):
-    """What is read from each run, with the row as every array's first axis."""
-
-    values: Any
-    error: Any
-    status: Any
 
 
 def series_of(run: Trajectory) -> Any:
@@ -149,33 +141,6 @@ def _finish(parts: tuple[Batch, Model, Trajectory]) -> Solved:
     return batch.finish(model, run)
 
 
-def row_count(rows: Any) -> int:
-    """The length of every array in `rows`."""
-    return len(jax.tree.leaves(rows)[0])
-
-
-def take_rows(rows: Any, indices: Any) -> Any:
-    """These rows of every array."""
-    return jax.tree.map(lambda column: column[indices], rows)
-
-
-def write_rows(solved: Solved, where: Any, new: Solved) -> None:
-    """Copy `new` into these rows of NumPy arrays."""
-    for target, source in zip(jax.tree.leaves(solved), jax.tree.leaves(new), strict=True):
-        target[where] = source
-
-
-def on_host(tree: Any, count: int) -> Any:
-    """The first `count` rows of every array, in NumPy."""
-    return jax.tree.map(lambda values: np.asarray(values)[:count], tree)
-
-
-def padded(rows: Any, size: int) -> Any:
-    """`rows`, with the last repeated to make `size` of them."""
-    count = row_count(rows)
-    return rows if count == size else take_rows(rows, np.minimum(np.arange(size), count - 1))
-
-
 def solve_pieces(batch: Batch, rows: Any) -> Iterator[tuple[int, int, Solved]]:
     """The first row, the number of rows and the first pass of each piece, which is left on the device."""
     solve = compiled(first_pass, batch)
@@ -215,22 +180,6 @@ def build_one(batch: Batch, row: Any) -> Model:
     return eqx.combine(jax.tree.map(np.asarray, compiled(_build, batch)(row)), outline)
 
 
-class Table:
-    """Room for `count` solved rows, which takes its shapes from the first to be written. Threads may share it."""
-
-    rows: Solved
-
-    def __init__(self, count: int) -> None:
-        self._count, self._lock = count, threading.Lock()
-
-    def write(self, where: Any, new: Solved) -> None:
-        """Copy `new` into these rows."""
-        with self._lock:
-            if not hasattr(self, "rows"):
-                self.rows = jax.tree.map(lambda values: np.empty((self._count, *values.shape[1:]), values.dtype), new)
-        write_rows(self.rows, where, new)
-
-
 def solve_rows(batch: Batch, rows: Any, into: Table | None = None, offset: int = 0) -> Solved:
     """Every row to the tolerance, in NumPy, written `into` a table from row `offset` on."""
     table = into or Table(row_count(rows))
@@ -240,12 +189,3 @@ def solve_rows(batch: Batch, rows: Any, into: Table | None = None, offset: int =
     if len(hard := missed(batch, solved.error)):
         write_rows(solved, hard, solve_again(batch, take_rows(rows, hard)))
     return solved
-
-
-def describe_failures(status: np.ndarray, unit: str = "row") -> str:
-    """How many runs failed and why; empty if none did."""
-    failed = np.flatnonzero(status != Status.OK)
-    if not len(failed):
-        return ""
-    reason = Status(status[failed[0]]).name.lower().replace("_", " ")
-    return f"{len(failed):,} of {len(status):,} runs failed; the first is {unit} {failed[0]} ({reason})."

@@ -15,8 +15,9 @@ from epijax.core.errors import EpijaxWarning
 from epijax.core.jobs import run_tasks
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
-from epijax.solve.batch import Batch, Solved, Table, describe_failures, row_count, solve_rows, take_rows
+from epijax.solve.batch import Batch, solve_rows
 from epijax.solve.devices import next_device, thread_count
+from epijax.solve.rows import Solved, Table, describe_failures, row_count, take_rows
 
 _PIECES_IN_A_CHUNK = 16
 

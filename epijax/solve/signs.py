@@ -3,7 +3,6 @@
 A batch watches these even if they are not kept. Most models have none, and so pay nothing for the check.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from jax.extend import core as jax_core
 
 from epijax.core.arrays import float_type
 from epijax.core.model import Model
+from epijax.core.outside_values import cache_of_traces
 from epijax.core.structure import structure_of
 
 _ZERO_IF_ANY_IS = {"mul", "dot_general"}
@@ -29,7 +29,7 @@ def could_go_negative(model: Model) -> tuple[str, ...]:
     return _unproven(treedef, tuple(specs), sources)
 
 
-@functools.lru_cache(maxsize=256)
+@cache_of_traces
 def _unproven(treedef: Any, specs: tuple[Any, ...], sources: tuple[tuple[str, str], ...]) -> tuple[str, ...]:
     outline = jax.tree.unflatten(treedef, specs)
     arrays, rest = eqx.partition(outline, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))

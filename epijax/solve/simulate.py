@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
 
-from epijax.core.arrays import is_traced
+from epijax.core.arrays import is_traced, without_gradients
 from epijax.core.checks import is_abstract, positive_number, prepare
 from epijax.core.errors import EpijaxWarning, InputError, SolveError
 from epijax.core.families.base import Family
@@ -126,7 +126,7 @@ def _solve_by_refining(model: Model, times: Times, keep: Sequence[str] | None, m
 
 @eqx.filter_jit
 def _solve_differentiably(model: Model, times: Times) -> Trajectory:
-    refinement, _, error = _refine(_without_gradients(model), times, None, MOST_DIFFERENTIABLE_REFINEMENT)
+    refinement, _, error = _refine(without_gradients(model), times, None, MOST_DIFFERENTIABLE_REFINEMENT)
     run = solve_refined(model, times.values, times.substeps(), refinement, differentiable=True)
     return void_if_unsolved(judged(run, error))
 
@@ -139,7 +139,7 @@ def _solve_on_given_step(model: Model, times: Times, substeps: int, solver: Any)
         return solve_stepped(model, times.values, solver, substeps)
 
     run = solve(model, substeps)
-    finer = solve(_without_gradients(model), 2 * substeps)
+    finer = solve(without_gradients(model), 2 * substeps)
     # At first order, the least a solver has, halving the step removes only half of the error.
     high_order = solver is None and not structure_of(model).rough
     return judged(run, discrepancy(finer, run) * (1 + 1 / SMOOTH_GAIN if high_order else 2))
@@ -156,10 +156,6 @@ def _solve_adaptively(model: Model, times: Times, solver: Any, keep: Sequence[st
     )
     loose, tight = (jax.tree.map(lambda values, row=row: values[row], runs) for row in (0, 1))
     return void_if_unsolved(judged(tight, discrepancy(tight, loose)))
-
-
-def _without_gradients(model: Model) -> Model:
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, model)
 
 
 def _report(run: Trajectory, *, step_was_given: bool) -> None:

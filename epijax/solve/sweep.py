@@ -12,16 +12,18 @@ import numpy as np
 from epijax.core.arrays import as_floats
 from epijax.core.checks import is_abstract, prepare, require_model
 from epijax.core.errors import InputError, unknown_name
+from epijax.core.labels import by_label
 from epijax.core.model import Model
-from epijax.core.parameters import with_parameters
+from epijax.core.parameters import with_ones_for_priors, with_parameters
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
 from epijax.core.transforms.parts import parts_of
-from epijax.solve.batch import Batch, block_size, take_rows
+from epijax.solve.batch import Batch, block_size
 from epijax.solve.chunks import Sharing, as_runs, solve_all
 from epijax.solve.fixed import split_keep
 from epijax.solve.grid import Times
 from epijax.solve.jumps import find_jumps, with_jumps
+from epijax.solve.rows import take_rows
 from epijax.solve.simulate import simulate
 
 
@@ -53,7 +55,7 @@ def sweep(
     times = Times.checked(until, every)
     sharing = Sharing(chunk, executor, checkpoint, progress)
     require_model(model, "sweep")
-    rows = _checked_rows(values)
+    rows = _checked_rows(_in_group_order(model, values))
     template = prepare(with_parameters(model, take_rows(rows, 0)), "sweep")
     kept = checked_keep(template, keep)
     if is_abstract(template):
@@ -93,6 +95,14 @@ def _as_columns(values: Any) -> dict[str, Any]:
     return rows
 
 
+def _in_group_order(model: Model, values: Any) -> Any:
+    """`values`, with the columns of any table of rows by groups matched to the model's groups."""
+    if not isinstance(values, Mapping) or not (tables := [k for k in values if hasattr(values[k], "columns")]):
+        return values
+    axes = with_ones_for_priors(model).axes
+    return {**values, **{name: by_label(name, values[name], axes, over_time=True) for name in tables}}
+
+
 def _checked_rows(values: Any) -> dict[str, Any]:
     rows = _as_columns(values)
     lengths = {name: len(column) if column.ndim else "a scalar" for name, column in rows.items()}
@@ -118,7 +128,7 @@ def _check_extreme_rows(template: Model, rows: Mapping[str, np.ndarray]) -> None
     suspects = set()
     for name, column in rows.items():
         is_plain = "." not in name and name != "population"
-        if not is_plain or not 0 < column.min() <= column.max() < np.inf:
+        if not is_plain or not 0 < column.min() <= column.max() <= 1:
             suspects |= {int(pick(column)) // column[0].size for pick in (np.argmin, np.argmax)}
     for index in sorted(suspects):
         try:

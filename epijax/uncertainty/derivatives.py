@@ -13,8 +13,9 @@ from epijax.core.errors import InputError
 from epijax.core.model import Model
 from epijax.core.threads import map_on_cores
 from epijax.inference.priors import Draw
-from epijax.solve.batch import Batch, on_host, padded, take_rows
+from epijax.solve.batch import Batch
 from epijax.solve.devices import compiled, next_device
+from epijax.solve.rows import on_host, padded, take_rows
 from epijax.solve.simulate import simulate
 from epijax.uncertainty.designs import Design
 from epijax.uncertainty.reading import Output

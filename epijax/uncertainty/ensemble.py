@@ -9,7 +9,7 @@ import pandas as pd
 
 from epijax.core.errors import InputError, unknown_name
 from epijax.core.trajectory import Status
-from epijax.solve.batch import take_rows
+from epijax.solve.rows import take_rows
 from epijax.uncertainty.experiment import Experiment
 from epijax.uncertainty.probability import Probability
 from epijax.uncertainty.quantile_map import element_names

@@ -15,25 +15,12 @@ from epijax.core.model import Model
 from epijax.core.parameters import normalise, unknowns, with_parameters
 from epijax.core.trajectory import Status
 from epijax.inference.priors import Draw, prepare_with_priors, realise
-from epijax.solve.batch import (
-    Batch,
-    Solved,
-    Table,
-    block_size,
-    build_one,
-    missed,
-    on_host,
-    padded,
-    row_count,
-    solve_again,
-    solve_pieces,
-    solve_rows,
-    take_rows,
-)
+from epijax.solve.batch import Batch, block_size, build_one, missed, solve_again, solve_pieces, solve_rows
 from epijax.solve.chunks import Sharing, inputs_of
 from epijax.solve.devices import compiled
 from epijax.solve.grid import Times
 from epijax.solve.jumps import find_jumps, with_jumps
+from epijax.solve.rows import Solved, Table, on_host, padded, row_count, take_rows
 from epijax.solve.stochastic import chance_for, stochastic_block
 from epijax.uncertainty.designs import Design
 from epijax.uncertainty.quantile_map import QuantileMap

@@ -13,9 +13,9 @@ from epijax.core.errors import EpijaxWarning, InputError, SolveError
 from epijax.core.model import Model
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
-from epijax.solve.batch import describe_failures
 from epijax.solve.chunks import Sharing, solve_all
 from epijax.solve.grid import Times
+from epijax.solve.rows import describe_failures
 from epijax.solve.stochastic import stochastic_batch
 from epijax.uncertainty.probability import Probability
 

@@ -16,9 +16,9 @@ from epijax.core.model import Model
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Status
 from epijax.inference.posterior import Posterior
-from epijax.solve.batch import describe_failures
 from epijax.solve.chunks import Sharing
 from epijax.solve.grid import Times
+from epijax.solve.rows import describe_failures
 from epijax.solve.sweep import checked_keep
 from epijax.uncertainty.designs import Design
 from epijax.uncertainty.ensemble import Ensemble

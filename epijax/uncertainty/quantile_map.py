@@ -17,8 +17,8 @@ from epijax.core.kernels import TRACING
 from epijax.core.model import Model
 from epijax.core.parameters import named_nodes
 from epijax.inference.priors import Draw, sample_unknowns
-from epijax.solve.batch import on_host, padded
 from epijax.solve.devices import compiled
+from epijax.solve.rows import on_host, padded
 
 _ROWS = 1024
 

@@ -86,8 +86,8 @@ def test_a_fit_that_expects_waves_to_pass_is_warned_of(plan, tmp_path):
     seen = ej.Prevalence("I", np.round(100 * np.exp(0.05 * np.arange(1, 15))), noise=ej.Poisson())
     ej.sample(model, seen, method="map").save(tmp_path / "waves.nc")
     _, printed = plan(tmp_path / "waves.nc", "--weeks", "1", "--budget", "0.5")
-    said = json.loads((tmp_path / "plan.json").read_text())["warnings"][-1]
-    assert "returns to a level unaided" in said and said in printed.out
+    (said,) = (text for text in json.loads((tmp_path / "plan.json").read_text())["warnings"] if "unaided" in text)
+    assert "--transmission walk" in said and said in printed.out
 
 
 def test_an_impossible_cap_exits_1_and_says_why(saved, plan, tmp_path):

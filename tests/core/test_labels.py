@@ -114,3 +114,9 @@ def test_observations_take_values_by_label():
 def test_effects_are_matched_to_covariates_by_label():
     covariates = pd.DataFrame({"work": [0.0, 1.0], "shops": [1.0, 0.0]})
     assert ej.Regression(1.0, covariates, effects=pd.Series({"shops": 2.0, "work": 3.0})).effects == [3, 2]
+
+
+def test_a_sweep_matches_a_table_of_values_to_the_groups():
+    table = pd.DataFrame({"old": [0.3, 0.5], "young": [0.2, 0.1]})
+    by_label, in_order = (ej.sweep(AGED, {"gamma": rows}, 5) for rows in (table, [[0.2, 0.3], [0.1, 0.5]]))
+    assert_array_equal(by_label["I"], in_order["I"])

@@ -162,3 +162,9 @@ def test_rt_refuses_the_flows_that_r0_refuses(reason, changes):
     for verb in (ej.r0, lambda model: ej.rt(model, run)):
         with pytest.raises(ej.UndefinedError, match=reason):
             verb(model)
+
+
+def test_a_sweep_refuses_a_probability_above_one_in_any_row():
+    model = ej.models.SLIAR(beta=0.5, kappa=0.5, alpha=0.2, eta=0.2, p=0.6, initial={"I": 0.01})
+    with pytest.raises(ValueError, match="Row 1: p must be at least 0 and at most 1"):
+        ej.sweep(model, {"p": [0.5, 1.2, 0.9]}, 5)

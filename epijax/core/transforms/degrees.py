@@ -5,7 +5,6 @@ this to skip work that would cancel out; where no degree can be shown, they take
 """
 
 import dataclasses
-import functools
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from jax.extend import core as jax_core
 from epijax.core.arrays import float_type
 from epijax.core.flows import Infection, State
 from epijax.core.model import Model
+from epijax.core.outside_values import cache_of_traces
 
 Degree = int | None
 _SUMS = {"add", "sub", "concatenate", "stack"}
@@ -71,7 +71,7 @@ def _has_shape(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
-@functools.lru_cache(maxsize=256)
+@cache_of_traces
 def _trace(treedef: Any, specs: tuple[Any, ...], shape: tuple[int, ...]) -> Degrees:
     model = jax.tree.unflatten(treedef, specs)
     arrays, rest = eqx.partition(model, _has_shape)
