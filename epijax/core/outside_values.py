@@ -18,7 +18,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from epijax.core.arrays import is_traced
 from epijax.core.schedules import Function
 
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
@@ -89,9 +88,11 @@ def _read_by(function: types.FunctionType) -> dict[str, Any]:
 def _digest(value: Any) -> int:
     """Of numbers, arrays and collections of them; and of a function's identity, as it may be defined again."""
     if isinstance(value, dict | list | tuple):
-        return hash(tuple(map(_digest, value.values() if isinstance(value, dict) else value)))
-    if isinstance(value, types.FunctionType) or (isinstance(value, jax.Array) and is_traced(value)):
+        return hash(tuple(filter(None, map(_digest, value.values() if isinstance(value, dict) else value))))
+    if isinstance(value, types.FunctionType):
         return id(value)
+    if isinstance(value, jax.core.Tracer):
+        return 0
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     is_data = isinstance(value, numbers.Number | str | np.ndarray | jax.Array) or hasattr(type(value), "to_numpy")
