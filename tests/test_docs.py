@@ -1,25 +1,52 @@
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
 
 from docs import build_api
+from tests.cli.test_fit import epijax  # noqa: F401
+from tests.cluster import cluster  # noqa: F401
+from tests.doc_inputs import INPUTS
 
 ROOT = Path(__file__).parent.parent
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-EXAMPLES = {name: re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text("utf-8")) for name, page in PAGES.items()}
+
+
+def examples(page):
+    """The page's Python blocks, as text, and its `epijax` commands, as lists of arguments, in order."""
+    for language, block in re.findall(r"(?ms)^```(python|sh)\n(.*?)^```", page.read_text("utf-8")):
+        if language == "python":
+            yield block
+        else:
+            lines = (shlex.split(line, comments=True) for line in block.replace("\\\n", " ").splitlines())
+            yield from (words[1:] for words in lines if words[:1] == ["epijax"])
+
+
+EXAMPLES = {name: list(examples(page)) for name, page in PAGES.items()}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name, blocks in EXAMPLES.items() if blocks])
-def test_the_examples_run(name, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", [name for name, found in EXAMPLES.items() if found])
+def test_the_examples_run(name, epijax, request, tmp_path, monkeypatch):  # noqa: F811
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": __name__}
-    for block in EXAMPLES[name]:
-        exec(compile(block, name, "exec", dont_inherit=True), namespace)
+    namespace = {"__name__": __name__, **(INPUTS.get(name, dict)() or {})}
+    if name == "scaling.md":
+        namespace["address"] = request.getfixturevalue("cluster").address
+    for example in EXAMPLES[name]:
+        if isinstance(example, str):
+            exec(compile(example, name, "exec", dont_inherit=True), namespace)
+        else:
+            code, output = epijax(*example)
+            assert code == 0, f"epijax {shlex.join(example)}\n{output}"
     pyplot.close("all")
-    assert "ej" in namespace
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_no_example_is_fenced_so_that_it_does_not_run(name):
+    fences = re.findall(r"(?im)^[ \t]*```+ *(?:py|sh|bash|console).*", PAGES[name].read_text("utf-8"))
+    assert set(fences) <= {"```python", "```sh"}
 
 
 @pytest.mark.slow
