@@ -13,7 +13,7 @@ Scheduler = Annotated[
     str | None,
     typer.Option(
         metavar="ADDRESS",
-        help="Run on the Dask cluster whose scheduler is here, such as tcp://127.0.0.1:8786. Needs epijax[cluster].",
+        help="Run on the Dask cluster whose scheduler is here, such as tcp://127.0.0.1:8786. Needs dask[distributed].",
     ),
 ]
 
@@ -29,7 +29,7 @@ def executor_at(address: str | None, *, timeout: float = 10.0) -> Iterator[Execu
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask: pip install 'epijax[cluster]'.") from None
+        raise InputError("--scheduler needs Dask: pip install 'dask[distributed]'.") from None
     try:
         client = Client(address, timeout=timeout, set_as_default=False)
     except (OSError, ValueError) as error:

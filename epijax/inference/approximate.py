@@ -83,7 +83,7 @@ def _prior_points(target: Target, keys: Any) -> Any:
         for site in target.sites:
             drawn = trace[site.name]
             if site.is_block:
-                parts.append(drawn["value"] / drawn["infer"]["scale"])
+                parts.append(drawn["infer"]["restating"].from_innovations(drawn["value"]) / drawn["infer"]["scale"])
             else:
                 parts.append(biject_to(drawn["fn"].support).inv(drawn["value"]))
         return jnp.concatenate([jnp.ravel(part) for part in parts])

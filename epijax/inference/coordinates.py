@@ -23,7 +23,7 @@ from numpyro.distributions import biject_to
 
 from epijax.core.arrays import as_floats
 from epijax.core.parameters import unknowns
-from epijax.inference.priors import Draw
+from epijax.inference.priors import AS_THEY_ARE, Draw
 from epijax.inference.problem import Problem, Study
 from epijax.solve.engine import Method
 
@@ -150,12 +150,13 @@ class AtPoint(handlers.substitute):
         raw = self._point[site.span].reshape(site.shape)
         if site.is_block:
             self.scales[name] = jnp.asarray(message["infer"]["scale"], float)
-            value = self.scales[name] * raw
+            value = message["infer"]["restating"].to_innovations(self.scales[name] * raw)
         else:
             transform = biject_to(message["fn"].support)
             value = transform(raw)
         if self._frame is not None and site.is_block:
-            self.log_prior -= 0.5 * jnp.sum(raw**2)
+            standard = raw if message["infer"]["restating"] is AS_THEY_ARE else value / self.scales[name]
+            self.log_prior -= 0.5 * jnp.sum(standard**2)
         elif self._frame is not None:
             stretch = transform.log_abs_det_jacobian(raw, value).sum()
             own = message["fn"].log_prob(value).sum() + self._frame.jacobian[site.first] * stretch

@@ -5,7 +5,7 @@ the sites `beta.start`, `beta.scale` and `beta.steps`. The same functions serve 
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -76,14 +76,27 @@ def sample_unknowns(tree: Tree, horizon: float, *, prefix: str = "") -> Tree:
     return tree
 
 
-def innovations(name: str, scale: Any, shape: tuple[int, ...], *, over_time: bool = True) -> Any:
+class Restating(NamedTuple):
+    """Two maps of determinant 1, between a block's innovations and the values that a sampler moves in their place."""
+
+    to_innovations: Callable[[Any], Any]
+    from_innovations: Callable[[Any], Any]
+
+
+AS_THEY_ARE = Restating(lambda values: values, lambda values: values)
+
+
+def innovations(
+    name: str, scale: Any, shape: tuple[int, ...], *, over_time: bool = True, restating: Restating = AS_THEY_ARE
+) -> Any:
     """Inside a numpyro model: independent Normal(0, `scale`) values, with one scalar `scale`.
 
     The sampler recognises such a site, and centres it as far as the data warrant. With `over_time` its
     first axis is time: value k takes effect no earlier than the k-th, so a forecast can append fresh ones.
     """
     prior = dist.Normal(0.0, scale, validate_args=False).expand(shape).to_event(len(shape))
-    return numpyro.sample(name, prior, infer={"innovations": True, "scale": scale, "over_time": over_time})
+    marks = {"innovations": True, "scale": scale, "over_time": over_time, "restating": restating}
+    return numpyro.sample(name, prior, infer=marks)
 
 
 def given(draw: Mapping[str, Any]) -> handlers.substitute:

@@ -5,6 +5,7 @@ fresh innovations, and a fit does not depend on how far the grid reaches.
 """
 
 import abc
+import functools
 import math
 from typing import Any
 
@@ -19,7 +20,7 @@ from epijax.core.checks import positive_number
 from epijax.core.errors import InputError
 from epijax.core.schedules import Ramp, Schedule, Steps, Tabulated
 from epijax.core.unknown import Unknown, is_distribution, is_unknown
-from epijax.inference.priors import innovations, sample_value
+from epijax.inference.priors import AS_THEY_ARE, Restating, innovations, sample_value
 from epijax.observe.convolution import spread_forward
 from epijax.observe.noise import check_positive
 
@@ -84,10 +85,33 @@ def _bounded(value: Any, below: Any) -> Any:
     return xp.exp(value) if below is None else below * xp.exp(-xp.logaddexp(0.0, -value))
 
 
-def _steps(name: str, scale: Any, count: int, start: Any) -> Any:
+def _steps(name: str, scale: Any, count: int, start: Any, restating: Restating = AS_THEY_ARE) -> Any:
     """0 and then `count` innovations, each shaped as `start` is."""
-    steps = innovations(f"{name}.steps", scale, (count, *start.shape))
+    steps = innovations(f"{name}.steps", scale, (count, *start.shape), restating=restating)
     return jnp.concatenate([jnp.zeros((1, *start.shape)), steps])
+
+
+def _typical(prior: Any, otherwise: float) -> Any:
+    """The prior's mean, where it has one."""
+    try:
+        return jnp.where(jnp.isfinite(prior.mean), prior.mean, otherwise)
+    except (AttributeError, NotImplementedError):
+        return otherwise
+
+
+def _at_typical_decay(kept: Any, typical: Any, gap: Any = 0.0) -> Restating:
+    """For `x[k] = kept * x[k - 1] + (1 - kept) * gap + step[k]`: the steps that would give the same x at `typical`.
+
+    Data pin x down, so its own steps lie on a thin, curved ridge with `kept`. These others do not.
+    """
+
+    def convert(old: Any, new: Any, steps: Any) -> Any:
+        if not len(steps):
+            return steps
+        x = spread_forward(steps + (1 - old) * gap, old ** np.arange(len(steps)))
+        return steps + (old - new) * (jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]]) - gap)
+
+    return Restating(functools.partial(convert, typical, kept), functools.partial(convert, kept, typical))
 
 
 class RandomWalk(Process):
@@ -127,13 +151,17 @@ class MeanReverting(Process):
             self._check_below("level", self.level)
 
     def _path(self, name: str, start: Any, scale: Any, periods: int) -> Any:
-        usual = dist.LogNormal(np.log(8 * self.every), 0.7)
-        memory = sample_value(f"{name}.memory", usual if self.memory is None else self.memory, 0.0)
-        kept = jnp.exp(-self.every * np.arange(periods) / memory)
-        path = spread_forward(_steps(name, scale, periods - 1, start), kept)
-        if self.level is None:
-            return path
-        gap = _unbounded(self._value(name, "level"), self.below) - start
+        prior = dist.LogNormal(np.log(8 * self.every), 0.7) if self.memory is None else self.memory
+        decay = self.every / sample_value(f"{name}.memory", prior, 0.0)
+        gap = jnp.zeros_like(start)
+        if self.level is not None:
+            gap += _unbounded(self._value(name, "level"), self.below) - start
+        restating = AS_THEY_ARE
+        if is_unknown(prior):
+            typical = self.every / _typical(prior, 8 * self.every)
+            restating = _at_typical_decay(jnp.exp(-decay), jnp.exp(-typical), gap[None])
+        kept = jnp.exp(-decay * np.arange(periods))
+        path = spread_forward(_steps(name, scale, periods - 1, start, restating), kept)
         return path + along_first_axis(1 - kept, path) * gap[None]
 
 
@@ -152,8 +180,10 @@ class DampedTrend(Process):
         check_positive(self, "damping", self.damping, most=1, or_zero=True)
 
     def _path(self, name: str, start: Any, scale: Any, periods: int) -> Any:
-        fading = jnp.append(1.0, self._value(name, "damping") ** jnp.arange(1.0, periods))
-        return spread_forward(_steps(name, scale, periods - 1, start), jnp.cumsum(fading))
+        damping = self._value(name, "damping")
+        restating = _at_typical_decay(damping, _typical(self.damping, 0.5)) if is_unknown(self.damping) else AS_THEY_ARE
+        fading = jnp.append(1.0, damping ** jnp.arange(1.0, periods))
+        return spread_forward(_steps(name, scale, periods - 1, start, restating), jnp.cumsum(fading))
 
 
 class _BSpline(Tabulated):
@@ -216,7 +246,7 @@ class GaussianProcess(Process):
         root, lost = jnp.exp(-decay), -jnp.expm1(-2 * decay)
         steps = innovations(f"{name}.steps", scale * jnp.sqrt(lost**3 / (2 - lost)), (periods, *start.shape))
         # The first two values are drawn from the stationary distribution.
-        first = scale * numpyro.sample(f"{name}.departure", dist.Normal().expand(start.shape))[None]
+        first = innovations(f"{name}.departure", scale, (1, *start.shape), over_time=False)
         second = steps[:1] / jnp.sqrt(lost * (2 - lost)) - 2 * root**3 / (2 - lost) * first
         lags = np.arange(periods + 1.0)
         return spread_forward(jnp.concatenate([first, second, steps[1:]]), (lags + 1) * jnp.exp(-decay * lags)) - first

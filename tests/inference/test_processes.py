@@ -4,9 +4,11 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro import handlers
 from scipy.interpolate import BSpline
 
 import epijax as ej
+from benchmarks.workloads import italy_cases, italy_problem
 from epijax.core.parameters import normalise
 from epijax.inference.priors import draw_priors, prepare_with_priors, realise, sites_of
 
@@ -188,3 +190,42 @@ DATED = pd.Series([1.0, 2.0, 3.0], pd.date_range("2020-03-01", periods=3))
 def test_bad_settings_are_refused(make, message):
     with pytest.raises(ej.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "process",
+    [ej.MeanReverting(np.array([0.4, 0.2]), level=dist.LogNormal()), ej.DampedTrend(0.4)],
+    ids=["reverting", "trend"],
+)
+def test_the_steps_that_are_sampled_keep_volume_and_fix_the_path_whatever_its_memory(process):
+    def sites(memory, steps=None):
+        given = {"beta.memory": 40 * memory, "beta.damping": memory, "beta.steps": steps}
+        with handlers.trace() as trace, handlers.substitute(data=given), handlers.seed(rng_seed=0):
+            holding(process)["beta"].realise("beta", 42)
+        return trace
+
+    moved, paths = np.random.default_rng(0).normal(size=sites(0.5)["beta.steps"]["value"].shape), []
+    for memory in (0.2, 0.9):
+        forward, back = sites(memory)["beta.steps"]["infer"]["restating"]
+        np.testing.assert_allclose(back(forward(moved)), moved)
+        assert np.linalg.det(jax.jacfwd(forward)(moved).reshape(moved.size, -1)) == pytest.approx(1)
+        paths.append(sites(memory, forward(moved))["beta"]["value"])
+    np.testing.assert_allclose(*paths)
+
+
+@pytest.mark.slow
+def test_with_nothing_to_learn_the_sampler_returns_a_trends_prior():
+    model = ej.models.SIR(ej.DampedTrend(0.3, scale=0.1), 0.2, population=1e6, initial={"I": 10})
+    post = ej.sample(model, ej.Incidence("infection", np.ones(8), every=7, noise=ej.Normal(1e9)), draws=1000)
+    assert post["beta.damping"].mean() == pytest.approx(0.5, abs=0.03)  # Beta(2, 2)
+    assert post["beta.damping"].std() == pytest.approx(np.sqrt(1 / 20), rel=0.08)
+    np.testing.assert_allclose(post["beta.steps"].std(axis=(0, 1)), 0.1, rtol=0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [ej.MeanReverting, ej.DampedTrend, ej.GaussianProcess])
+def test_each_process_converges_on_italy_with_short_trajectories(public_data, kind):
+    model, seen = italy_problem(italy_cases(public_data))
+    post = ej.sample(ej.with_parameters(model, {"beta": kind(model.beta.start)}), seen)
+    assert post.diagnostics.max_rhat <= 1.01 and post.diagnostics.min_ess >= 400 and not post.diagnostics.divergences
+    assert post.statistics["n_steps"].mean() < 60

@@ -84,7 +84,7 @@ def to_arviz(posterior: "Posterior") -> Any:
     try:
         import arviz
     except ImportError as error:
-        raise EpijaxError("to_arviz needs ArviZ. Install it with: pip install 'epijax[arviz]'") from error
+        raise EpijaxError("to_arviz needs ArviZ. Install it with: pip install arviz") from error
     import xarray
 
     groups = {"posterior": draws_group(posterior.draws), "sample_stats": draws_group(posterior.statistics)}
