@@ -34,7 +34,7 @@ def main() -> None:
         began = time.perf_counter()
         solve(rates).block_until_ready()
         warm.append(time.perf_counter() - began)
-    print(json.dumps([first_calls[0], error, min(warm)]))
+    print(json.dumps([first_calls[0], error, warm]))
 
 
 if __name__ == "__main__":

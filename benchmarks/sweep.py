@@ -12,7 +12,9 @@ import os
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +22,13 @@ import numpy as np
 from scipy.integrate import odeint
 
 import epijax as ej
-from benchmarks.harness import QUICK, best_seconds, print_table, seconds
+from benchmarks.harness import QUICK, print_table, seconds
 
 RUNS, CHECKED = (2048, 32) if QUICK else (20_480, 512)
 DAYS = np.arange(181.0)
 RATES = np.random.default_rng(0).uniform([0.2, 0.2, 0.1], [0.6, 0.5, 0.2], (RUNS, 3)).T.copy()
 TOLERANCES = (1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 3e-8, 1e-8)
+ROUNDS = 2 if QUICK else 9
 Job = Callable[[], Any]
 
 
@@ -60,6 +63,17 @@ def diffrax_jobs() -> Iterator[Job]:
 
     solve = jax.jit(jax.vmap(seir_infectious, (0, 0, 0, None)))
     return (functools.partial(solve, *RATES, tolerance) for tolerance in TOLERANCES)
+
+
+def blocked_diffrax_jobs() -> Iterator[Job]:
+    """As an expert would run it: in blocks that fit the cache, on a thread for each core."""
+    pool = ThreadPoolExecutor(os.cpu_count())
+
+    def solve(whole: Any) -> np.ndarray:
+        blocks = np.split(RATES, RUNS // 64, axis=1)
+        return np.concatenate(list(pool.map(lambda block: np.asarray(whole.func(*block, whole.args[-1])), blocks)))
+
+    return (functools.partial(solve, whole) for whole in diffrax_jobs())
 
 
 def numbalsoda_jobs() -> Iterator[Job]:
@@ -100,15 +114,24 @@ def c_jobs() -> Iterator[Job]:
     return iter([solve])
 
 
-def measure(make_jobs: Callable[[], Iterator[Job]]) -> tuple[float, float, float]:
-    """The first call's seconds, then the error and the seconds of the loosest job that is accurate enough."""
+def choose(make_jobs: Callable[[], Iterator[Job]]) -> tuple[float, Job]:
+    """The first call's seconds, and the loosest job that is accurate enough."""
     jobs: list[Job] = []
     cold = seconds(lambda: jobs.extend(make_jobs()) or jobs[0]())
-    job = next((job for job in jobs if error(job()) <= 1e-5), jobs[-1])
-    return cold, error(job()), best_seconds(job, 3 if cold > 3 else 9)
+    return cold, next((job for job in jobs if error(job()) <= 1e-5), jobs[-1])
 
 
-def measure_summer2(python: str) -> tuple[float, float, float]:
+def take_turns(jobs: dict[str, Job]) -> dict[str, list[float]]:
+    """The seconds of each job's calls. They take turns of half a second or one call, as a shared machine drifts."""
+    times: dict[str, list[float]] = {name: [] for name in jobs}
+    for name in [*jobs] * ROUNDS:
+        until = time.perf_counter() + 0.5
+        while time.perf_counter() < until:
+            times[name].append(seconds(jobs[name]))
+    return times
+
+
+def measure_summer2(python: str) -> tuple[float, float, list[float]]:
     with tempfile.TemporaryDirectory() as folder:
         np.savez(f"{folder}/job.npz", rates=RATES, exact=exact(), tolerances=TOLERANCES)
         script = Path(__file__).with_name("peer_summer2.py")
@@ -118,20 +141,28 @@ def measure_summer2(python: str) -> tuple[float, float, float]:
 
 def main() -> None:
     ej.sweep, ej.models  # noqa: B018  (imports are not part of the first call)
-    results = {"epijax": measure(lambda: iter([by_epijax])), "vmap(diffeqsolve), Tsit5": measure(diffrax_jobs)}
+    makers = {"epijax": lambda: iter([by_epijax]), "vmap(diffeqsolve), Tsit5": diffrax_jobs}
+    makers["the same in blocks of 64, all cores"] = blocked_diffrax_jobs
     if importlib.util.find_spec("numbalsoda"):
-        results["numbalsoda, all cores"] = measure(numbalsoda_jobs)
+        makers["numbalsoda, all cores"] = numbalsoda_jobs
+    if shutil.which("cc"):
+        makers["vectorised C, one core"] = c_jobs
+    chosen = {name: choose(maker) for name, maker in makers.items()}
+    times = take_turns({name: job for name, (_, job) in chosen.items()})
+    results = {name: (cold, error(job()), times[name]) for name, (cold, job) in chosen.items()}
     if python := os.environ.get("SUMMER2_PYTHON"):
         results["summer2 under vmap"] = measure_summer2(python)
-    if shutil.which("cc"):
-        results["vectorised C, one core"] = measure(c_jobs)
     few = RATES[:, :CHECKED]
     tolerance = next(tolerance for tolerance in TOLERANCES if error(by_scipy(few, tolerance)) <= 1e-5)
-    loop = seconds(lambda: by_scipy(few, tolerance)) * RUNS / CHECKED
-    results[f"SciPy odeint loop ({CHECKED} runs)"] = (float("nan"), error(by_scipy(few, tolerance)), loop)
-    ours = results["epijax"][2]
-    rows = [[name, cold, f"{miss:.0e}", warm / RUNS * 1e6, warm / ours] for name, (cold, miss, warm) in results.items()]
-    print_table("Sweep", ["", "first call, s", "error", "µs a run, warm", "times epijax's"], rows)
+    loops = [seconds(lambda: by_scipy(few, tolerance)) * RUNS / CHECKED for _ in range(3)]
+    results[f"SciPy odeint loop ({CHECKED} runs)"] = (float("nan"), error(by_scipy(few, tolerance)), loops)
+    each = {name: np.quantile(warm, [0, 0.5]) / RUNS * 1e6 for name, (_, _, warm) in results.items()}
+    rows = [
+        [name, cold, f"{miss:.0e}", *each[name], *(each[name] / each["epijax"])]
+        for name, (cold, miss, _) in results.items()
+    ]
+    header = ["", "first call, s", "error", "µs a run: best", "median", "times epijax's: best", "median"]
+    print_table("Sweep", header, rows)
 
 
 if __name__ == "__main__":

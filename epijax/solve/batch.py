@@ -1,6 +1,6 @@
 """Solving many runs, each to the tolerance.
 
-Runs are vectorised in *blocks*, and a compiled call takes one *piece* of 16 blocks. Neither depends on how
+Runs are vectorised in *blocks*, and a compiled call takes one *piece* of 4 blocks. Neither depends on how
 many runs there are or how they are shared out, so a run's result never does. Most rows pass on the coarsest
 grid. The rest are solved again, apart, so a hard row neither slows the others nor changes their results.
 """
@@ -30,9 +30,9 @@ from epijax.solve.rows import Solved, Table, on_host, padded, row_count, take_ro
 from epijax.solve.signs import could_go_negative
 from epijax.solve.simulate import solve_to_tolerance
 
-_CPU_BLOCK = 64  # stays in the first-level cache
+_CPU_BLOCK = 256  # a step stays in the first-level cache
 _GPU_BLOCK = 4096
-_BLOCKS_IN_A_PIECE = 16
+_BLOCKS_IN_A_PIECE = 4
 _MOST_REFINEMENT = 32
 
 
@@ -48,6 +48,7 @@ class Batch(eqx.Module):
         build: `build(template, row)` gives one run's normalised model.
         read: what to take from each run, on the device.
         solver: `solver(model, row, times, keep)` gives a judged run, in place of the deterministic one.
+        rows_last: a piece leaves the device with the row as its last axis, which spares a transposition.
     """
 
     template: Any
@@ -57,6 +58,7 @@ class Batch(eqx.Module):
     block: int = eqx.field(static=True)
     read: Callable[[Trajectory], Any] = eqx.field(static=True, default=series_of)
     solver: Any = None
+    rows_last: bool = eqx.field(static=True, default=False)
 
     @property
     def is_family(self) -> bool:
@@ -99,18 +101,26 @@ def first_pass(batch: Batch, rows: Any, count: Any) -> Solved:
             return batch.finish(model, batch.solver(model, row, batch.times, batch.keep))
         return batch.finish(model, solve_coarsely(model, batch.times, batch.watched(model)))
 
-    # Traced once, for its shapes and for the loop. A block of one is not mapped, so its loops end on their own.
-    solve_block = jax.jit(jax.vmap(solve) if batch.block > 1 else functools.partial(jax.lax.map, solve), inline=True)
+    axis = -1 if batch.rows_last else 0
+
+    @functools.partial(jax.jit, inline=True)  # traced once, for its shapes and for the loop
+    def solve_block(block: Any) -> Solved:
+        if batch.block > 1:
+            return jax.vmap(solve, out_axes=axis)(block)
+        # A block of one is not mapped, so its loops end on their own.
+        return jax.tree.map(lambda values: jnp.moveaxis(values, 0, axis), jax.lax.map(solve, block))
 
     def block_of(first: Any) -> Any:
         return jax.tree.map(lambda column: jax.lax.dynamic_slice_in_dim(column, first, batch.block), rows)
 
     def add_block(index: Any, solved: Solved) -> Solved:
-        write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * batch.block, axis=0)
+        def write(piece: Any, block: Any) -> Any:
+            return jax.lax.dynamic_update_slice_in_dim(piece, block, index * batch.block, axis % piece.ndim)
+
         return jax.tree.map(write, solved, solve_block(block_of(index * batch.block)))
 
     outline = solve_block.eval_shape(block_of(0))
-    empty = jax.tree.map(lambda spec: jnp.zeros((batch.piece, *spec.shape[1:]), spec.dtype), outline)
+    empty = jax.tree.map(lambda spec: jnp.zeros_like(spec).repeat(_BLOCKS_IN_A_PIECE, axis), outline)
     return jax.lax.fori_loop(0, (count + batch.block - 1) // batch.block, add_block, empty)
 
 
@@ -144,10 +154,14 @@ def _finish(parts: tuple[Batch, Model, Trajectory]) -> Solved:
 def solve_pieces(batch: Batch, rows: Any) -> Iterator[tuple[int, int, Solved]]:
     """The first row, the number of rows and the first pass of each piece, which is left on the device."""
     solve = compiled(first_pass, batch)
+    begun = []
     for first in range(0, row_count(rows), batch.piece):
         piece = take_rows(rows, slice(first, first + batch.piece))
         count = row_count(piece)
-        yield first, count, solve(padded(piece, batch.piece), np.int32(count))
+        begun.append((first, count, solve(padded(piece, batch.piece), np.int32(count))))
+        if begun[1:]:  # the device works on the next piece while the caller reads this one
+            yield begun.pop(0)
+    yield from begun
 
 
 def missed(batch: Batch, error: np.ndarray) -> np.ndarray:
@@ -184,6 +198,8 @@ def solve_rows(batch: Batch, rows: Any, into: Table | None = None, offset: int =
     """Every row to the tolerance, in NumPy, written `into` a table from row `offset` on."""
     table = into or Table(row_count(rows))
     for first, count, solved in solve_pieces(batch, rows):
+        if batch.rows_last:
+            solved = jax.tree.map(lambda values: np.moveaxis(np.asarray(values), -1, 0), solved)
         table.write(slice(offset + first, offset + first + count), on_host(solved, count))
     solved = take_rows(table.rows, slice(offset, offset + row_count(rows)))
     if len(hard := missed(batch, solved.error)):

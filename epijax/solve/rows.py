@@ -45,7 +45,7 @@ def padded(rows: Any, size: int) -> Any:
 
 
 class Table:
-    """Room for `count` solved rows, which takes its shapes from the first to be written. Threads may share it."""
+    """Room for `count` solved rows, which takes its shapes and layout from the first written. Threads may share it."""
 
     rows: Solved
 
@@ -56,7 +56,9 @@ class Table:
         """Copy `new` into these rows."""
         with self._lock:
             if not hasattr(self, "rows"):
-                self.rows = jax.tree.map(lambda values: np.empty((self._count, *values.shape[1:]), values.dtype), new)
+                self.rows = jax.tree.map(
+                    lambda values: np.empty_like(values, shape=(self._count, *values.shape[1:])), new
+                )
         write_rows(self.rows, where, new)
 
 

@@ -66,7 +66,7 @@ def sweep(
         return dataclasses.replace(runs, t=times.values, states=states, flows=flows)
     _check_extreme_rows(template, rows)
     template = with_jumps(template, find_jumps(template, times.until))
-    batch = Batch(template, with_parameters, times, kept, block_size(template))
+    batch = Batch(template, with_parameters, times, kept, block_size(template), rows_last=not template.shape)
     return as_runs(solve_all(batch, rows, sharing), template, times.values)
 
 

@@ -22,7 +22,7 @@ NODES = (0.0, *(float(node) for node in _TABLEAU.c[:-1]))
 
 
 def _increment(dt: Any, weights: Sequence[float], slopes: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *ks: dt * add_up(w * k for w, k in zip(weights, ks, strict=True)), *slopes)
+    return jax.tree.map(lambda *ks: add_up(dt * w * k for w, k in zip(weights, ks, strict=True)), *slopes)
 
 
 def _advance(y: Any, dt: Any, weights: Sequence[float], slopes: Sequence[Any]) -> Any:
