@@ -4,6 +4,7 @@ Every JAX peer runs under the XLA flags that epijax sets. Name parts to run only
 next_day, scaling.
 """
 
+import functools
 import os
 import shutil
 import subprocess
@@ -18,7 +19,7 @@ import numpy as np
 import epijax as ej
 from benchmarks.harness import QUICK, best_seconds, in_cold_process, print_table, public_data, seconds
 
-DRAWS = 100 if QUICK else 1000
+DRAWS, REPEATS = (100, 1) if QUICK else (1000, 3)
 
 
 def least_ess(columns: np.ndarray) -> float:
@@ -94,7 +95,7 @@ def gradient_seconds(value_and_gradient: Any, position: Any) -> float:
     loop = jax.jit(lambda position: jax.lax.scan(step, position, length=200)[1])
     if not np.isfinite(loop(position)).all():
         raise RuntimeError("The density is not finite where it is timed.")
-    return best_seconds(lambda: loop(position)) / 200
+    return best_seconds(lambda: loop(position), 30) / 200
 
 
 def epijax_gradient_seconds(cases: Any, *, at_mode: bool = True) -> float:
@@ -149,7 +150,10 @@ def school() -> None:
 
 
 def italy() -> None:
-    ours, stan = in_cold_process(__spec__.name, "by_epijax", "italy"), italy_by_stan()
+    turns = [(in_cold_process(__spec__.name, "by_epijax", "italy"), italy_by_stan()) for _ in range(REPEATS)]
+    ours, stan = (
+        runs[0] and {key: np.median([run[key] for run in runs]) for key in runs[0]} for runs in zip(*turns, strict=True)
+    )
     ours["cold"] = ours["process_seconds"] - ours["warm"]
     rows = []
     for stage, label in {"cold": "cold process, with imports and compiling", "warm": "new data, sampling only"}.items():
@@ -161,30 +165,19 @@ def italy() -> None:
 
 
 def next_day() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "EPIJAX_"))}
-        command = [
-            sys.executable,
-            "-m",
-            "epijax",
-            "fit",
-            public_data() / "italy_national.csv",
-            "--column",
-            "nuovi_positivi",
-        ]
-        command += ["--population", "60000000", "--ascertainment", "0.1", "--out", f"{folder}/out", "--to"]
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "EPIJAX_"))}
+    command = [sys.executable, "-m", "epijax", "fit", public_data() / "italy_national.csv"]
+    command += ["--column", "nuovi_positivi", "--population", "60000000", "--ascertainment", "0.1"]
 
-        def run(last: str) -> None:
-            subprocess.run(
-                [*command, last], env=environment | {"XDG_CACHE_HOME": folder}, check=True, capture_output=True
-            )
+    def two_days() -> list[float]:
+        with tempfile.TemporaryDirectory() as folder:
+            options = {"env": environment | {"XDG_CACHE_HOME": folder}, "check": True, "capture_output": True}
+            days = ([*command, "--out", f"{folder}/out", "--to", last] for last in ("2020-06-28", "2020-06-29"))
+            return [seconds(functools.partial(subprocess.run, day, **options)) for day in days]
 
-        cold, cached = seconds(lambda: run("2020-06-28")), seconds(lambda: run("2020-06-29"))
-    print_table(
-        "epijax fit, with its report",
-        ["empty cache, s", "next day's file, s", "ratio"],
-        [[cold, cached, cached / cold]],
-    )
+    cold, cached = np.median([two_days() for _ in range(REPEATS)], axis=0)
+    header = ["empty cache, s", "next day's file, s", "ratio"]
+    print_table("epijax fit, with its report", header, [[cold, cached, cached / cold]])
 
 
 def scaling() -> None:

@@ -17,11 +17,10 @@ from epijax.core.arrays import is_traced
 from epijax.core.flows import add_up, net_change
 from epijax.core.model import Model
 from epijax.core.structure import structure_of
-from epijax.solve.adaptive import solve_adaptive
+from epijax.solve.adaptive import UnrolledTsit5, solve_adaptive
 from epijax.solve.engine import tight_tolerance
 from epijax.solve.grid import breaks_of
 from epijax.solve.jumps import find_jumps, with_jumps
-from epijax.solve.tsit5 import UnrolledTsit5
 
 _MOST_STEPS = 2**15
 _SEARCHED_FOR_JUMPS = 1000.0

@@ -31,7 +31,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main() -> None:
     """Run a command. Bad input exits 2 with one message and no traceback."""
     keep_compiled_code()
-    gc.set_threshold(200_000)  # importing and tracing make millions of objects that all stay in use
+    gc.set_threshold(1_000_000)  # importing and tracing make millions of objects that all stay in use
     atexit.register(gc.freeze)  # or Python would take a second to look through them as it exits
     try:
         with warnings.catch_warnings():

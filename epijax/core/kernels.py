@@ -18,11 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.core.outside_values import FORGETTERS
+from epijax.core.threads import core_count
 from epijax.core.traces import traced_once
 from epijax.core.unknown import is_distribution
 
 _MOST_KEPT = 64
 _kept: collections.OrderedDict[Any, Future] = collections.OrderedDict()
+# No more at once than there are cores, or the longest would share its core at first, and finish alone.
+_compilers = ThreadPoolExecutor(core_count())
 FORGETTERS.append(_kept.clear)
 TRACING = threading.RLock()
 """numpyro keeps its handlers in one global stack, so only one thread may trace a model at a time."""
@@ -82,9 +85,7 @@ class Kernel:
                 static = (function, jax.tree.unflatten(treedef, _placeholders(rest, order)))
                 arguments = (self._arrays, *examples)
                 lowered = jax.jit(traced_once(flat, arguments, static)).lower(*arguments)
-                pool = ThreadPoolExecutor(1)
-                _kept[key] = pool.submit(lowered.compile)
-                pool.shutdown(wait=False)
+                _kept[key] = _compilers.submit(lowered.compile)
                 if len(_kept) > _MOST_KEPT:
                     _kept.popitem(last=False)
             _kept.move_to_end(key)

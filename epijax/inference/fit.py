@@ -23,7 +23,6 @@ from epijax.inference.problem import Study
 from epijax.inference.verification import finer_method, referee_kernel, solver_error
 from epijax.observe.observations import Observation
 from epijax.solve.accuracy import tolerance
-from epijax.solve.simulate import simulate
 
 STARTS = 4
 
@@ -51,6 +50,8 @@ class Fit:
     @property
     def run(self) -> Trajectory:
         """The fitted model's run, up to the last observation."""
+        from epijax.solve.simulate import simulate  # which imports diffrax
+
         return simulate(self.model, until=self.horizon)
 
 

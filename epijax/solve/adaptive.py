@@ -1,7 +1,7 @@
 """Any diffrax solver: adaptive and stiff ones through `diffeqsolve`, or on a given step."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -15,8 +15,34 @@ from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
 from epijax.solve.fixed import Values, assemble, slopes_and_rates, split_keep, starting_values
 from epijax.solve.grid import breaks_of, inside, make_grid, within
+from epijax.solve.tsit5 import ORDER, increment, stage_nodes, tableau, take_step
 
 MOST_STEPS = 2**17
+
+
+class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
+    """`tsit5.take_step` as a diffrax solver, with its error estimate and interpolation, for `diffeqsolve`."""
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.Tsit5.interpolation_cls
+
+    def order(self, terms: Any) -> int:
+        return ORDER
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any) -> Any:
+        dt = terms.contr(t0, t1)
+        slope_at = jax.jit(lambda t, y: terms.vf(t, y, args), inline=True)  # traced once, not once a stage
+        times = [t1 if node == 1 else t0 + node * (t1 - t0) for node in stage_nodes()]
+        y1, _, slopes = take_step(lambda stage, y: (slope_at(times[stage], y), None), y0, dt)
+        slopes.append(slope_at(t1, y1))
+        dense = {"y0": y0, "y1": y1, "k": jax.tree.map(lambda *ks: dt * jnp.stack(ks), *slopes)}
+        return y1, increment(dt, tableau().b_error.tolist(), slopes), dense, None, diffrax.RESULTS.successful
 
 
 class Packing(eqx.Module):

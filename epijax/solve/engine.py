@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeGuard
 
-import diffrax
 import numpy as np
 
 from epijax.core.arrays import float_type
@@ -13,11 +12,9 @@ from epijax.core.families.base import Family, refuse_wrapped_family
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.solve.accuracy import tolerance
-from epijax.solve.adaptive import solve_adaptive
 from epijax.solve.families.dispatch import FINEST_SUBSTEPS, integrate_family, referee_family
 from epijax.solve.fixed import solve_fixed
-from epijax.solve.tight import solve_tightly
-from epijax.solve.tsit5 import ORDER
+from epijax.solve.tsit5 import ORDER, load_diffrax
 
 _MOST_SUBSTEPS = 64
 
@@ -77,9 +74,7 @@ def integrate(
     if _is_family(model, start):
         return integrate_family(model, times, FINEST_SUBSTEPS if method.stiff else method.substeps, keep, stop)
     if method.stiff:
-        return solve_adaptive(
-            model, times, diffrax.Kvaerno5(), 100 * tight_tolerance(), keep=keep, start=start, stop=stop
-        )
+        return _solve_stiff(model, times, 100 * tight_tolerance(), keep=keep, start=start, stop=stop)
     return solve_fixed(model, times, method.substeps, keep=keep, start=start, stop=stop, batched=batched)
 
 
@@ -98,8 +93,16 @@ def referee(
     """
     if _is_family(model, start):
         return referee_family(model, times, stiff, keep, stop)
-    if not stiff:
-        return solve_tightly(model, times, tight_tolerance(), keep=keep, start=start, stop=stop)
-    return solve_adaptive(
-        model, times, diffrax.Kvaerno5(), tight_tolerance(), keep=keep, start=start, stop=stop, differentiable=False
-    )
+    if stiff:
+        return _solve_stiff(model, times, tight_tolerance(), keep=keep, start=start, stop=stop, differentiable=False)
+    load_diffrax()
+    from epijax.solve.tight import solve_tightly
+
+    return solve_tightly(model, times, tight_tolerance(), keep=keep, start=start, stop=stop)
+
+
+def _solve_stiff(model: Model, times: Any, allowed: float, **options: Any) -> Trajectory:
+    solver = load_diffrax().Kvaerno5()
+    from epijax.solve.adaptive import solve_adaptive
+
+    return solve_adaptive(model, times, solver, allowed, **options)

@@ -20,7 +20,7 @@ from epijax.core.trajectory import Trajectory
 from epijax.core.transforms.parts import parts_of
 from epijax.solve.fusion import in_one_pass, with_reciprocals
 from epijax.solve.grid import inside, make_grid
-from epijax.solve.tsit5 import NODES, take_step
+from epijax.solve.tsit5 import stage_nodes, take_step
 
 MOST_DIFFERENTIABLE_REFINEMENT = 64
 Values = dict[str, Any]
@@ -87,7 +87,7 @@ def _march(
     # A fixed total saves the sums, and lets XLA drop a compartment that nothing else reads.
     total = model.state(first).total if _is_closed(model) else None
     nodes, treedef = jax.tree.flatten(model, is_leaf=is_schedule)
-    stage_times = starts[:, None] + lengths[:, None] * inside(np.array(NODES))[None, :]
+    stage_times = starts[:, None] + lengths[:, None] * inside(np.array(stage_nodes()))[None, :]
     by_step, by_stage = {}, {}
     for index, node in enumerate(nodes):
         if is_schedule(node) and node.piecewise_constant:

@@ -20,13 +20,12 @@ from epijax.core.model import Model
 from epijax.core.structure import structure_of
 from epijax.core.trajectory import Status, Trajectory
 from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, halving_error, judged, tolerance, void_if_unsolved
-from epijax.solve.adaptive import solve_adaptive, solve_stepped
+from epijax.solve.adaptive import UnrolledTsit5, solve_adaptive, solve_stepped
 from epijax.solve.engine import tight_tolerance
 from epijax.solve.families.dispatch import simulate_family, solve_family
 from epijax.solve.fixed import MOST_DIFFERENTIABLE_REFINEMENT, solve_fixed, solve_refined
 from epijax.solve.grid import Times
 from epijax.solve.jumps import find_jumps, with_jumps
-from epijax.solve.tsit5 import UnrolledTsit5
 
 # Steps times compartments: up to here a finer grid is quicker than compiling an adaptive solver.
 _WORK_BEFORE_ADAPTIVE = 2e7

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
-from epijax.solve.adaptive import MOST_STEPS, Packing, negligible_size
+from epijax.solve.adaptive import MOST_STEPS, Packing, UnrolledTsit5, negligible_size
 from epijax.solve.fixed import split_keep, starting_values
 from epijax.solve.grid import inside, make_grid
-from epijax.solve.tsit5 import ORDER, UnrolledTsit5
+from epijax.solve.tsit5 import ORDER
 
 
 def solve_tightly(

@@ -4,29 +4,40 @@
 compile. This solver takes the same tableau and writes the stages out.
 """
 
+import importlib
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
-import diffrax
 import jax
-import jax.numpy as jnp
 
 from epijax.core.flows import add_up
 
-_TABLEAU = diffrax.Tsit5.tableau
-_STAGE_WEIGHTS = [[float(weight) for weight in row] for row in _TABLEAU.a_lower]
-_ERROR_WEIGHTS = [float(weight) for weight in _TABLEAU.b_error]
 ORDER = 5
-NODES = (0.0, *(float(node) for node in _TABLEAU.c[:-1]))
-"""Where in a step each of the six stages falls."""
 
 
-def _increment(dt: Any, weights: Sequence[float], slopes: Sequence[Any]) -> Any:
+def load_diffrax() -> Any:
+    """diffrax, on first use. Its import takes half a second, which a fit whose traces are on disk never pays."""
+    with jax.ensure_compile_time_eval():  # or its constants would belong to the trace that first needs it
+        return importlib.import_module("diffrax")
+
+
+def tableau() -> Any:
+    """The method's coefficients."""
+    return load_diffrax().Tsit5.tableau
+
+
+def stage_nodes() -> list[float]:
+    """Where in a step each of the six stages falls."""
+    return [0.0, *tableau().c[:-1].tolist()]
+
+
+def increment(dt: Any, weights: Sequence[float], slopes: Sequence[Any]) -> Any:
+    """A step's change, for these weights on the stages' slopes."""
     return jax.tree.map(lambda *ks: add_up(dt * w * k for w, k in zip(weights, ks, strict=True)), *slopes)
 
 
 def _advance(y: Any, dt: Any, weights: Sequence[float], slopes: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda start, change: start + change, y, _increment(dt, weights, slopes))
+    return jax.tree.map(lambda start, change: start + change, y, increment(dt, weights, slopes))
 
 
 def take_step(field: Callable[[int, Any], tuple[Any, Any]], y: Any, dt: Any) -> tuple[Any, Any, list[Any]]:
@@ -34,35 +45,11 @@ def take_step(field: Callable[[int, Any], tuple[Any, Any]], y: Any, dt: Any) -> 
 
     Returns the new `y`, the integrals of the other rates over the step, and the stages' slopes.
     """
+    *stage_weights, last = (row.tolist() for row in tableau().a_lower)
     slopes: list[Any] = []
     rates = []
-    for stage, weights in enumerate([None, *_STAGE_WEIGHTS[:-1]]):
+    for stage, weights in enumerate([None, *stage_weights]):
         slope, rate = field(stage, y if weights is None else _advance(y, dt, weights, slopes))
         slopes.append(slope)
         rates.append(rate)
-    return _advance(y, dt, _STAGE_WEIGHTS[-1], slopes), _increment(dt, _STAGE_WEIGHTS[-1], rates), slopes
-
-
-class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
-    """The same step as a diffrax solver, with its error estimate and interpolation, for `diffeqsolve`."""
-
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = diffrax.Tsit5.interpolation_cls
-
-    def order(self, terms: Any) -> int:
-        return ORDER
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any) -> Any:
-        dt = terms.contr(t0, t1)
-        slope_at = jax.jit(lambda t, y: terms.vf(t, y, args), inline=True)  # traced once, not once a stage
-        times = [t1 if node == 1 else t0 + node * (t1 - t0) for node in NODES]
-        y1, _, slopes = take_step(lambda stage, y: (slope_at(times[stage], y), None), y0, dt)
-        slopes.append(slope_at(t1, y1))
-        dense = {"y0": y0, "y1": y1, "k": jax.tree.map(lambda *ks: dt * jnp.stack(ks), *slopes)}
-        return y1, _increment(dt, _ERROR_WEIGHTS, slopes), dense, None, diffrax.RESULTS.successful
+    return _advance(y, dt, last, slopes), increment(dt, last, rates), slopes

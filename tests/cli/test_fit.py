@@ -136,6 +136,19 @@ def test_bad_flags_exit_2_with_their_cause(epijax, cases, tmp_path, flags, messa
     assert code == 2 and message in output
 
 
+@pytest.mark.slow
+def test_a_second_process_gives_the_same_from_the_cache_without_importing_the_solver(cases, tmp_path):
+    def run():
+        command = [sys.executable, "-X", "importtime", "-m", "epijax", "fit", cases, "--population", "2e6"]
+        options = {"env": {"XDG_CACHE_HOME": str(tmp_path)}, "capture_output": True, "text": True, "check": True}
+        done = subprocess.run([*command, "--out", tmp_path / "out"], **options)
+        return pd.read_csv(tmp_path / "out" / "rt.csv"), "diffrax" in done.stderr
+
+    (first, traced_first), (second, traced_again) = run(), run()
+    pd.testing.assert_frame_equal(first, second)
+    assert traced_first and not traced_again
+
+
 def test_a_missing_file_gives_no_traceback(tmp_path):
     command = [sys.executable, "-m", "epijax", "fit", "absent.csv", "--population", "9", "--out", "out"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, env={"EPIJAX_CACHE": "0"})
