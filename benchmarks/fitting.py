@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 import epijax as ej
-from benchmarks.harness import QUICK, best_seconds, in_cold_process, print_table, public_data, seconds
+from benchmarks.harness import QUICK, in_cold_process, print_table, public_data, seconds
 
 DRAWS, REPEATS = (100, 1) if QUICK else (1000, 3)
 
@@ -84,8 +84,14 @@ def italy_by_stan() -> dict[str, float] | None:
     return {"cold": compiling + sampling, "warm": sampling, "ess": least_ess(columns)}
 
 
-def gradient_seconds(value_and_gradient: Any, position: Any) -> float:
-    """The time of one gradient inside a compiled loop, as a sampler pays it."""
+def gradient_seconds(*problems: tuple[Any, Any]) -> np.ndarray:
+    """For each function and position, the time of one gradient inside a compiled loop. They take turns."""
+    loops = [gradient_loop(*problem) for problem in problems]
+    return np.min([[seconds(loop) for loop in loops] for _ in range(30)], axis=0) / 200
+
+
+def gradient_loop(value_and_gradient: Any, position: Any) -> Any:
+    """A call that takes 200 gradients, as a sampler would."""
     import jax
 
     def step(position: Any, _: None) -> tuple[Any, Any]:
@@ -95,10 +101,10 @@ def gradient_seconds(value_and_gradient: Any, position: Any) -> float:
     loop = jax.jit(lambda position: jax.lax.scan(step, position, length=200)[1])
     if not np.isfinite(loop(position)).all():
         raise RuntimeError("The density is not finite where it is timed.")
-    return best_seconds(lambda: loop(position), 30) / 200
+    return functools.partial(loop, position)
 
 
-def epijax_gradient_seconds(cases: Any, *, at_mode: bool = True) -> float:
+def epijax_gradient(cases: Any, *, at_mode: bool = True) -> tuple[Any, Any]:
     from benchmarks.workloads import italy_problem
     from epijax.inference.density import Density, evaluate
     from epijax.inference.mode import find_mode
@@ -110,7 +116,7 @@ def epijax_gradient_seconds(cases: Any, *, at_mode: bool = True) -> float:
     position = density.origin
     for site in () if at_mode else density.target.sites:
         position[site.span] = {"beta.start": np.log(0.25), "initial.I": 8.0}.get(site.name, 0.0)
-    return gradient_seconds(lambda x: evaluate(density.target, frame, study.stop, x)[:2], position)
+    return lambda x: evaluate(density.target, frame, study.stop, x)[:2], position
 
 
 def gradient() -> None:
@@ -127,7 +133,7 @@ def gradient() -> None:
     values = {name: np.log(value) for name, value in logs.items()}
     position, unravel = ravel_pytree(values | {"steps": best["beta.steps"], "weekday": np.zeros(7)})
     peer = jax.value_and_grad(lambda x: potential_energy(italy, (cases.to_numpy(),), {}, unravel(x)))
-    ours, theirs = epijax_gradient_seconds(cases), gradient_seconds(peer, position)
+    ours, theirs = gradient_seconds(epijax_gradient(cases), (peer, position))
     rows = [["epijax", ours * 1e6, 1.0], ["numpyro with diffeqsolve", theirs * 1e6, theirs / ours]]
     print_table("Italy, one gradient", ["", "µs", "times epijax's"], rows)
 
@@ -184,7 +190,7 @@ def scaling() -> None:
     from benchmarks.workloads import italy_cases, italy_problem
 
     cases = italy_cases(public_data(), 1400).clip(lower=0)
-    short, long = (epijax_gradient_seconds(cases.iloc[:days], at_mode=False) for days in (140, 1400))
+    short, long = gradient_seconds(*(epijax_gradient(cases.iloc[:days], at_mode=False) for days in (140, 1400)))
     problem = italy_problem(cases.iloc[:126])
     ej.sample(*problem, chains=2, draws=DRAWS)
     few, many = (seconds(lambda n=n: ej.sample(*problem, chains=2, draws=n)) for n in (DRAWS, 10 * DRAWS))
