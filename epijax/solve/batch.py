@@ -1,6 +1,6 @@
 """Solving many runs, each to the tolerance.
 
-Runs are vectorised in *blocks*, and a compiled call takes one *piece* of 4 blocks. Neither depends on how
+Runs are vectorised in *blocks*, and a compiled call takes one *piece* of several blocks. Neither depends on how
 many runs there are or how they are shared out, so a run's result never does. Most rows pass on the coarsest
 grid. The rest are solved again, apart, so a hard row neither slows the others nor changes their results.
 """
@@ -33,6 +33,7 @@ from epijax.solve.simulate import solve_to_tolerance
 _CPU_BLOCK = 256  # a step stays in the first-level cache
 _GPU_BLOCK = 4096
 _BLOCKS_IN_A_PIECE = 4
+_FEWEST_IN_A_PIECE = 16  # or the cost of a call would show where a block is one run
 _MOST_REFINEMENT = 32
 
 
@@ -68,7 +69,7 @@ class Batch(eqx.Module):
     @property
     def piece(self) -> int:
         """The rows in one compiled call."""
-        return self.block * _BLOCKS_IN_A_PIECE
+        return max(self.block * _BLOCKS_IN_A_PIECE, _FEWEST_IN_A_PIECE)
 
     def watched(self, model: Model) -> tuple[str, ...] | None:
         """What is kept, and what must be checked besides."""
@@ -120,7 +121,7 @@ def first_pass(batch: Batch, rows: Any, count: Any) -> Solved:
         return jax.tree.map(write, solved, solve_block(block_of(index * batch.block)))
 
     outline = solve_block.eval_shape(block_of(0))
-    empty = jax.tree.map(lambda spec: jnp.zeros_like(spec).repeat(_BLOCKS_IN_A_PIECE, axis), outline)
+    empty = jax.tree.map(lambda spec: jnp.zeros_like(spec).repeat(batch.piece // batch.block, axis), outline)
     return jax.lax.fori_loop(0, (count + batch.block - 1) // batch.block, add_block, empty)
 
 
