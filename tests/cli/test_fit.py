@@ -32,6 +32,7 @@ def cases(tmp_path):
     return tmp_path / "simulated.csv"
 
 
+@pytest.mark.slow
 def test_italy_converges_from_the_published_file(epijax, public_data, tmp_path):
     flags = f"--column nuovi_positivi --to 2020-06-28 --population 60000000 --ascertainment 0.1 --out {tmp_path}"
     code, output = epijax("fit", public_data / "italy_national.csv", *flags.split())
@@ -45,6 +46,7 @@ def test_italy_converges_from_the_published_file(epijax, public_data, tmp_path):
         assert (list(table), table["date"][0], len(table)) == (["date", "median", "lower", "upper"], first, rows)
 
 
+@pytest.mark.slow
 def test_the_demo_recovers_what_it_simulated_and_says_that_it_did(epijax, tmp_path):
     code, output = epijax("demo", "--out", tmp_path)
     assert code == 0 and "simulated" in output and "simulated" in (tmp_path / "report.html").read_text()
@@ -55,6 +57,7 @@ def test_the_demo_recovers_what_it_simulated_and_says_that_it_did(epijax, tmp_pa
     assert np.sign(rt[[15, 50, 85, 125]] - 1).tolist() == [1, -1, 1, -1]
 
 
+@pytest.mark.slow
 def test_warnings_about_the_input_reach_every_file(epijax, tmp_path):
     (simulated_cases()[:28].cumsum() + 0.25).to_csv(tmp_path / "totals.csv")
     code, output = epijax("fit", tmp_path / "totals.csv", "--population", 2e6, "--method", "map", "--out", tmp_path)
@@ -76,6 +79,7 @@ def test_a_routine_correction_casts_no_doubt(tmp_path):
 
 
 @pytest.mark.parametrize("transmission", ["waves", "walk"])
+@pytest.mark.slow
 def test_a_rising_series_by_week_number_is_reported_as_it_was_fitted(epijax, tmp_path, transmission):
     weekly = simulated_cases().resample("W").sum()[:15].to_numpy()
     pd.DataFrame({"week": range(1, 16), "region": "North", "cases": weekly}).to_csv(tmp_path / "w.csv", index=False)
@@ -101,6 +105,7 @@ def test_the_assumptions_say_whom_the_cases_count(flags, words):
     assert fitting.describe(*fitting.problem(simulated_cases()))["Reported cases"] == words
 
 
+@pytest.mark.slow
 def test_backtest_reads_vintages_and_writes_hubverse_files(epijax, tmp_path):
     daily = simulated_cases()
     vintages = {"2030-05-18": daily[:"2030-05-18"], "2030-05-26": daily * 2}

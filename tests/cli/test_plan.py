@@ -80,6 +80,7 @@ def test_a_fit_of_ones_own_model_is_planned_with_its_file(plan, tmp_path):
     assert code == 0 and pd.read_csv(tmp_path / "plan.csv")["level"][0] == pytest.approx(0.5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_that_expects_waves_to_pass_is_warned_of(plan, tmp_path):
     beta = ej.Waves(0.25, latent_days=0, infectious_days=4)
     model = ej.models.SIR(beta=beta, gamma=0.25, population=1e6, initial={"I": 100})

@@ -31,6 +31,7 @@ def seir_peaks(draws, levels):
     return peaks
 
 
+@pytest.mark.slow
 def test_a_cap_holds_with_its_probability_on_fresh_draws_of_italy(italy, school):
     plan = chance_plan(italy, weeks=12, cap=50_000, draws=60, held_out=300, starts=1)
     levels = plan.control("beta")

@@ -35,6 +35,7 @@ def test_a_changed_global_takes_effect(monkeypatch, last):
     assert last() == pytest.approx(1000 * np.exp(-1.5), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_changed_global_takes_effect_in_a_fit(monkeypatch):
     model = ej.with_parameters(MODEL, {"gamma": dist.Uniform(0.0, 1.0)})
     seen = ej.Prevalence("I", 1000 * np.exp(-0.2 * np.arange(1, 9)), noise=ej.Normal(1.0))

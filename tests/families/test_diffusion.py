@@ -25,6 +25,7 @@ def test_a_level_start_gives_the_ode_in_people():
     np.testing.assert_allclose(ax.collections[0].get_array(), peak, atol=0.1)
 
 
+@pytest.mark.slow
 def test_r0_with_no_flux_edges_and_with_absorbing_ones():
     base, density = sir(0.3, 0.25, 40, 0.1), 4.0
     line = {"size": 10, "cells": 64, "diffusivity": 1.5}

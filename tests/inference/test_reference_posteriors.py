@@ -79,6 +79,7 @@ class Waterborne(ej.Model):
         }
 
 
+@pytest.mark.slow
 def test_stans_waterborne_benchmark(public_data):
     data = json.loads((public_data / "posteriordb_sir.json").read_text())
     model = Waterborne(*map(dist.HalfCauchy, [2.5, 1.0, 25.0, 1.0]), population=10_000, initial={"B": 10_000})

@@ -36,6 +36,7 @@ def findings_with(posterior, *texts, days=28):
     return Findings.of(dataclasses.replace(posterior, diagnostics=Diagnostics(warnings=texts)), days)
 
 
+@pytest.mark.slow
 def test_a_ridge_at_the_start_of_a_long_series_puts_only_r0_in_doubt():
     posterior, ridge = with_ridge_warning(days=140, hidden=7)
     findings = findings_with(posterior, ridge)
@@ -45,6 +46,7 @@ def test_a_ridge_at_the_start_of_a_long_series_puts_only_r0_in_doubt():
         assert wording.trust(findings_with(posterior, *others)).level == "poor"
 
 
+@pytest.mark.slow
 def test_the_same_ridge_in_a_short_series_puts_the_whole_fit_in_doubt():
     assert wording.trust(findings_with(*with_ridge_warning(days=7, hidden=4))).level == "poor"
 
@@ -98,6 +100,7 @@ def test_the_answer_says_what_the_prior_assumes(school, changes, words, r0_is_ea
 
 
 @pytest.mark.parametrize(("weeks", "words"), [(3, "slows"), (15, "turns down"), (20, None)])
+@pytest.mark.slow
 def test_waves_are_cautioned_against_only_while_cases_rise(weeks, words):
     findings = Findings.of(approximate(simulated_cases().resample("W").sum()[:weeks]), 28)
     caution = wording.forecast_caution(findings)

@@ -65,6 +65,7 @@ def test_the_chunk_changes_nothing(chunk):
     np.testing.assert_array_equal(chance(chunk=chunk), chance())
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_results_even_if_a_worker_is_killed(cluster, tmp_path):  # noqa: F811
     killer = KillsAWorker(cluster.client, tmp_path / "died")
     np.testing.assert_array_equal(sweep(chunk=300, executor=killer), sweep())
@@ -102,11 +103,12 @@ from epijax.core.checkpoint import Checkpoint, fingerprint
 from epijax.solve import batch
 from tests.solve.test_sharing import sweep, with_priors
 
-devices, saved, on_host, save = set(), [], batch.on_host, Checkpoint.save
+devices, saved, solve_pieces, save = set(), [], batch.solve_pieces, Checkpoint.save
 
-def note_device(solved, count):
-    devices.update(device.id for device in solved.error.devices())
-    return on_host(solved, count)
+def note_device(*arguments):
+    for first, count, solved in solve_pieces(*arguments):
+        devices.update(device.id for device in solved.error.devices())
+        yield first, count, solved
 
 def save_then_die(self, index, result):
     save(self, index, result)
@@ -115,7 +117,7 @@ def save_then_die(self, index, result):
         print(json.dumps({"devices": sorted(devices), "print": fingerprint(with_priors())}), flush=True)
         os.kill(os.getpid(), signal.SIGKILL)
 
-batch.on_host, Checkpoint.save = note_device, save_then_die
+batch.solve_pieces, Checkpoint.save = note_device, save_then_die
 sweep(chunk=150, checkpoint=sys.argv[1])
 """
 
@@ -124,6 +126,7 @@ def with_priors():
     return ej.with_parameters(MODEL, {"beta": dist.TruncatedNormal(0.3, 0.1, low=0), "gamma": lambda t: 0.1 + 0 * t})
 
 
+@pytest.mark.slow
 def test_a_job_killed_on_three_devices_resumes_on_one(tmp_path):
     command = [sys.executable, "-c", KILLED_ON_THREE_DEVICES, str(tmp_path)]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}

@@ -74,6 +74,7 @@ class Ward(ej.Model):
 
 
 @pytest.mark.parametrize("method", ["binomial", "exact"])
+@pytest.mark.slow
 def test_births_competing_flows_and_schedules_have_the_right_mean_and_variance(method):
     model = Ward(ej.Ramp([0.0, 20.0], at=[1.5, 4.25]), initial={"H": 30})
     runs = ej.simulate_stochastic(model, 5, runs=1000, method=method)
