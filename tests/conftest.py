@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 
 import epijax  # sets float64 before any test imports JAX
+
+gc.set_threshold(200_000)  # tracing makes millions of objects that stay in use
 
 
 @pytest.fixture(scope="session")

@@ -146,7 +146,7 @@ def test_a_second_process_gives_the_same_from_the_cache_without_importing_the_so
     def run():
         command = [sys.executable, "-X", "importtime", "-m", "epijax", "fit", cases, "--population", "2e6"]
         options = {"env": {"XDG_CACHE_HOME": str(tmp_path)}, "capture_output": True, "text": True, "check": True}
-        done = subprocess.run([*command, "--out", tmp_path / "out"], **options)
+        done = subprocess.run([*command, "--method", "laplace", "--out", tmp_path / "out"], **options)
         return pd.read_csv(tmp_path / "out" / "rt.csv"), "diffrax" in done.stderr
 
     (first, traced_first), (second, traced_again) = run(), run()
