@@ -100,8 +100,9 @@ def in_days(cases: "pd.Series") -> "pd.Series":
     if cases.attrs["unit"] is None:
         cases.attrs["notes"].append("The file does not say what its numbers count; they were taken as days.")
         return cases
-    days = cases.set_axis(cases.index * 7)
-    spans = {str(float(label) * 7): length * 7 for label, length in cases.attrs["spans"].items()}
+    from epijax.observe.timeline import rescaled
+
+    days = rescaled(cases, 7)
     notes = [*cases.attrs["notes"], "Week numbers were multiplied by 7: results are by day number."]
-    days.attrs = cases.attrs | {"interval": cases.attrs["interval"] * 7, "unit": "day", "spans": spans, "notes": notes}
+    days.attrs = cases.attrs | days.attrs | {"unit": "day", "notes": notes}
     return days

@@ -1,6 +1,7 @@
 """The numbers that a report states, worked out once for the page and the files beside it."""
 
 import dataclasses
+import functools
 import math
 import re
 from typing import Any
@@ -125,12 +126,12 @@ class Findings:
         """The first of the last days whose Rt the data barely inform; None if there are none."""
         return None if self.rt is None else next(iter(self.rt.index[self.rt["provisional"]]), None)
 
-    @property
+    @functools.cached_property
     def processes(self) -> dict[str, Any]:
         """The model's priors on a change over time, by name."""
         return outermost(self.posterior.model, lambda node: isinstance(node, Process | Waves | ChangePoints))
 
-    @property
+    @functools.cached_property
     def only_the_start_in_doubt(self) -> bool:
         """Whether the one warning is of a ridge between the first cases and the first beta, and it ends there.
 
@@ -147,7 +148,7 @@ class Findings:
         with_first_rt = pd.DataFrame(np.hstack(columns)).rank().corr().iloc[0, 1:]
         return bool((with_first_rt.abs() < _WEAK_CORRELATION).all())
 
-    @property
+    @functools.cached_property
     def assumed_turn(self) -> str | None:
         """What a `Waves` forecast makes of a rising series: "turn", or "slow" to under half its growth; or None."""
         if not self.forecast_days or not any(isinstance(node, Waves) for node in self.processes.values()):
