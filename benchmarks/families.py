@@ -9,7 +9,7 @@ import numpy as np
 
 import epijax as ej
 from benchmarks.harness import QUICK, best_seconds, in_cold_process, print_table, seconds
-from epijax.core.checks import prepare
+from epijax.core.validation.values import prepare
 from epijax.solve.engine import Method, integrate
 
 SIZES: dict[str, Any] = {"population": 1e6, "initial": {"I": 100.0}}

@@ -24,7 +24,7 @@ DRAWS, REPEATS = (100, 1) if QUICK else (1000, 3)
 
 def least_ess(columns: np.ndarray) -> float:
     """One measure for every sampler: the least bulk or tail ESS of any parameter."""
-    from epijax.inference.diagnostics import convergence
+    from epijax.inference.diagnostics.convergence import convergence
 
     return float(np.nanmin(convergence(columns)[1]))
 
@@ -106,9 +106,9 @@ def gradient_loop(value_and_gradient: Any, position: Any) -> Any:
 
 def epijax_gradient(cases: Any, *, at_mode: bool = True) -> tuple[Any, Any]:
     from benchmarks.workloads import italy_problem
-    from epijax.inference.density import Density, evaluate
-    from epijax.inference.mode import find_mode
-    from epijax.inference.problem import Study
+    from epijax.inference.density.log_density import Density, evaluate
+    from epijax.inference.density.problem import Study
+    from epijax.inference.optimisers.mode import find_mode
 
     study = Study.checked(*italy_problem(cases), "sample")
     density = Density(study, study.first_method())

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.harness import QUICK, best_seconds, in_cold_process, peak_megabytes, print_table, seconds
-from epijax.core.checks import prepare
+from epijax.core.validation.values import prepare
 from epijax.solve.engine import Method, integrate
 
 AGES, REGIONS, DAYS = 16, 20, 365

@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-from epijax.core.settings import configure_jax
+from epijax.runtime.settings import configure_jax
 
 __version__ = "0.1.0"
 

@@ -10,10 +10,10 @@ import pytest
 
 import epijax as ej
 from benchmarks.workloads import school_problem
-from epijax.core.checks import prepare
-from epijax.solve.batch import Batch, finer_pass, first_pass
-from epijax.solve.grid import Times
-from epijax.solve.stochastic import stochastic_batch
+from epijax.core.validation.values import prepare
+from epijax.solve.batches.batch import Batch, finer_pass, first_pass
+from epijax.solve.steppers.grid import Times
+from epijax.solve.stochastic.simulate import stochastic_batch
 from epijax.uncertainty.sketch import Bins, Histogram, tally
 
 MODEL = prepare(ej.models.SIR(beta=0.5, gamma=0.2, population=1e6, initial={"I": 10}), "test")
@@ -74,7 +74,7 @@ def lower_and_stop(function, *arguments):
 
 
 def test_the_gradient_of_the_log_density(monkeypatch):
-    monkeypatch.setattr("epijax.inference.density.Kernel", lower_and_stop)
+    monkeypatch.setattr("epijax.inference.density.log_density.Kernel", lower_and_stop)
     with pytest.raises(Lowered):
         ej.sample(*school_problem(), seed=0)
 

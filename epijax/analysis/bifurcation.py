@@ -9,10 +9,10 @@ import numpy as np
 from epijax.analysis.equilibrium import Equilibrium, equilibria_of, prepare_steady
 from epijax.analysis.existence import UndefinedError
 from epijax.analysis.roles import roles_of
-from epijax.core.checks import prepare
-from epijax.core.errors import InputError
 from epijax.core.model import Model
 from epijax.core.parameters import with_parameters
+from epijax.core.validation.values import prepare
+from epijax.runtime.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +41,7 @@ class Bifurcation:
 
     def plot(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw a compartment (by default, all infected people): solid where stable and dashed where not."""
-        from epijax.core.plotting import COLOURS, label_counts, new_axes
+        from epijax.core.plotting.style import COLOURS, label_counts, new_axes
 
         names = self.infected if name is None else (name,)
         paths: dict[bool, list[tuple[float, float]]] = {True: [], False: []}

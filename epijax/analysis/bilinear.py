@@ -16,11 +16,11 @@ from epijax.analysis.linear import Linear
 from epijax.analysis.matrices import epsilon, ratio, solve_dominant, spread
 from epijax.analysis.roles import Roles, pack, reachable, roles_of, unpack
 from epijax.analysis.steady import only_derivative, sent_home, value_of
-from epijax.core.arrays import is_traced
 from epijax.core.flows import Flow, Infection, net_change
 from epijax.core.model import Model
 from epijax.core.schedules import schedules_in
-from epijax.core.structure import structure_of
+from epijax.core.validation.structure import structure_of
+from epijax.runtime.arrays import is_traced
 
 
 class Bilinear(NamedTuple):

@@ -15,13 +15,13 @@ from epijax.analysis.equilibrium import equilibrium
 from epijax.analysis.existence import UndefinedError
 from epijax.analysis.family_radius import response_of
 from epijax.analysis.roles import all_but_dead, unpack
-from epijax.core.checks import is_abstract, prepare
-from epijax.core.errors import InputError, SolveError
 from epijax.core.families.base import Instant
 from epijax.core.families.delay import DelayModel, Past, reach_of
 from epijax.core.families.renewal import RenewalForm
 from epijax.core.parameters import with_parameters
 from epijax.core.schedules import schedules_in
+from epijax.core.validation.values import is_abstract, prepare
+from epijax.runtime.errors import InputError, SolveError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,7 +70,7 @@ class HopfBoundary:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the boundary in the plane of the two parameters."""
-        from epijax.core.plotting import COLOURS, new_axes
+        from epijax.core.plotting.style import COLOURS, new_axes
 
         ax = new_axes(ax)
         ax.plot(self.along, self.value, color=COLOURS[0], marker=".", label="Hopf point")

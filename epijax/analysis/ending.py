@@ -13,14 +13,14 @@ from jax.flatten_util import ravel_pytree
 
 from epijax.analysis.existence import Why, first_reason
 from epijax.analysis.roles import Roles, reachable, roles_of
-from epijax.core.arrays import is_traced
 from epijax.core.flows import add_up, net_change
 from epijax.core.model import Model
-from epijax.core.structure import structure_of
-from epijax.solve.adaptive import UnrolledTsit5, solve_adaptive
+from epijax.core.validation.structure import structure_of
+from epijax.runtime.arrays import is_traced
 from epijax.solve.engine import tight_tolerance
-from epijax.solve.grid import breaks_of
-from epijax.solve.jumps import find_jumps, with_jumps
+from epijax.solve.steppers.adaptive import UnrolledTsit5, solve_adaptive
+from epijax.solve.steppers.grid import breaks_of
+from epijax.solve.steppers.jumps import find_jumps, with_jumps
 
 _MOST_STEPS = 2**15
 _SEARCHED_FOR_JUMPS = 1000.0

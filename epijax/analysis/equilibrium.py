@@ -24,15 +24,15 @@ from epijax.analysis.steady import (
     settle,
     with_implicit_derivative,
 )
-from epijax.core.arrays import without_gradients
-from epijax.core.checks import is_abstract, prepare
-from epijax.core.errors import EpijaxWarning, InputError, unknown_name
 from epijax.core.families.base import Family, Instant
 from epijax.core.flows import Flow, Infection, add_up
 from epijax.core.model import Model
 from epijax.core.schedules import schedules_in
-from epijax.core.structure import structure_of
 from epijax.core.transforms.parts import parts_of
+from epijax.core.validation.structure import structure_of
+from epijax.core.validation.values import is_abstract, prepare
+from epijax.runtime.arrays import without_gradients
+from epijax.runtime.errors import EpijaxWarning, InputError, unknown_name
 
 _FIRST_SHARES = np.geomspace(0.9, 1e-8, 25)
 

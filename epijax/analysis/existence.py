@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.arrays import is_traced
-from epijax.core.checks import prepare
-from epijax.core.errors import InputError, SolveError
 from epijax.core.families.base import Family
 from epijax.core.model import Model
+from epijax.core.validation.values import prepare
+from epijax.runtime.arrays import is_traced
+from epijax.runtime.errors import InputError, SolveError
 
 
 class UndefinedError(InputError):

@@ -15,8 +15,6 @@ from epijax.analysis.matrices import epsilon, spectral_radius
 from epijax.analysis.operators import age_radius, diffusion_radius
 from epijax.analysis.roles import roles_of
 from epijax.analysis.steady import disease_free
-from epijax.core.arrays import is_traced
-from epijax.core.errors import SolveError
 from epijax.core.families.ageing import Aged
 from epijax.core.families.base import Family, Instant
 from epijax.core.families.delay import DelayModel, Past
@@ -24,8 +22,10 @@ from epijax.core.families.diffusion import Diffused
 from epijax.core.families.gridded import Gridded
 from epijax.core.flows import Infection, State, net_change
 from epijax.core.model import Model
-from epijax.core.structure import structure_of
 from epijax.core.transforms.rewiring import changed
+from epijax.core.validation.structure import structure_of
+from epijax.runtime.arrays import is_traced
+from epijax.runtime.errors import SolveError
 from epijax.solve.families.dispatch import coarse_grid_message
 
 

@@ -14,11 +14,11 @@ from epijax.analysis.existence import Why, or_nan, prepare_ode, require
 from epijax.analysis.matrices import ratio
 from epijax.analysis.roles import pack, roles_of, unpack
 from epijax.analysis.steady import sent_home
-from epijax.core.checks import is_abstract
-from epijax.core.errors import InputError
 from epijax.core.flows import add_up
 from epijax.core.model import Model
-from epijax.core.structure import structure_of
+from epijax.core.validation.structure import structure_of
+from epijax.core.validation.values import is_abstract
+from epijax.runtime.errors import InputError
 
 
 def final_size(model: Model, *, by: Literal["group", "outcome"] | None = None) -> Any:

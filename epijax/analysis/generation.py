@@ -15,12 +15,12 @@ from epijax.analysis.linear import at_disease_free
 from epijax.analysis.matrices import ratio, solve_dominant, spectral_radius
 from epijax.analysis.reproduction import compiled_r0
 from epijax.analysis.roles import positions, roles_of
-from epijax.core.checks import prepare
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.families.base import Family, Instant
 from epijax.core.families.gridded import Gridded
 from epijax.core.model import Model
 from epijax.core.transforms.parts import parts_of
+from epijax.core.validation.values import prepare
+from epijax.runtime.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,9 +11,9 @@ import scipy.linalg
 from epijax.analysis.existence import Why, first_reason, passed_on, prepare_ode, require
 from epijax.analysis.linear import Linear, at_disease_free
 from epijax.analysis.matrices import epsilon, perron_vectors, spectral_radius
-from epijax.core.arrays import as_floats, is_traced
-from epijax.core.errors import InputError
 from epijax.core.model import Model
+from epijax.runtime.arrays import as_floats, is_traced
+from epijax.runtime.errors import InputError
 
 
 class GenerationInterval(eqx.Module):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.arrays import float_type
+from epijax.runtime.arrays import float_type
 
 _MOST_UNROLLED = 6
 _SQUARINGS = 52

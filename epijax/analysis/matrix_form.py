@@ -11,11 +11,11 @@ import numpy as np
 from epijax.analysis.bilinear import bilinear_form, is_bilinear, solve_final_size
 from epijax.analysis.existence import UndefinedError, prepare_ode, require
 from epijax.analysis.roles import pack, roles_of, unpack
-from epijax.core.checks import is_abstract
-from epijax.core.errors import InputError
 from epijax.core.flows import net_change
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
+from epijax.core.validation.values import is_abstract
+from epijax.runtime.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,15 +11,16 @@ import numpy as np
 from epijax.analysis.ending import ending_of, with_known_jumps
 from epijax.analysis.existence import UndefinedError, Why, prepare_ode, require
 from epijax.analysis.roles import roles_of
-from epijax.core.arrays import float_type
-from epijax.core.checks import is_abstract, positive_number
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.flows import add_up
 from epijax.core.model import Model
-from epijax.core.structure import structure_of
 from epijax.core.transforms.parts import parts_of
-from epijax.solve.engine import referee
-from epijax.solve.jumps import find_jumps, with_jumps
+from epijax.core.validation.structure import structure_of
+from epijax.core.validation.values import is_abstract
+from epijax.runtime.arguments import positive_number
+from epijax.runtime.arrays import float_type
+from epijax.runtime.errors import InputError, unknown_name
+from epijax.solve.engine import reference_solution
+from epijax.solve.steppers.jumps import find_jumps, with_jumps
 
 _POINTS = 2049
 
@@ -84,5 +85,5 @@ def _solve(model: Model, parts: tuple[str, ...], times: Any, start: Mapping[str,
         flows = model.flows_at(t, values)
         return add_up(jnp.sum(values[part] if part in values else flows[part].rate) for part in parts)
 
-    states = referee(model, times, stiff=stiff, keep=model.compartments, start=start).states
+    states = reference_solution(model, times, stiff=stiff, keep=model.compartments, start=start).states
     return jax.vmap(height)(times, states), states

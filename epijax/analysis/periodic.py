@@ -16,12 +16,13 @@ from epijax.analysis.linear import Linear, checked_linear, linearise
 from epijax.analysis.matrices import epsilon, spectral_radius
 from epijax.analysis.roles import Roles, pack, roles_of, unpack
 from epijax.analysis.steady import Field, disease_free, healthy_field, only_derivative
-from epijax.core.arrays import as_floats, is_traced
-from epijax.core.checks import mixed_state, positive_number
 from epijax.core.model import Model
 from epijax.core.schedules import Schedule, is_schedule, schedules_in
-from epijax.solve.grid import breaks_of
-from epijax.solve.jumps import find_jumps, with_jumps
+from epijax.core.validation.values import mixed_state
+from epijax.runtime.arguments import positive_number
+from epijax.runtime.arrays import as_floats, is_traced
+from epijax.solve.steppers.grid import breaks_of
+from epijax.solve.steppers.jumps import find_jumps, with_jumps
 
 _STEPS = (256, 2048, 16384)
 _GAUSS = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6

@@ -10,13 +10,13 @@ import numpy as np
 from epijax.analysis.equilibrium import equilibria_of
 from epijax.analysis.existence import prepare_ode
 from epijax.analysis.reproduction import has_reproduction_number
-from epijax.core.checks import positive_number
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.flows import net_change
 from epijax.core.model import Model
 from epijax.core.schedules import schedules_in
-from epijax.core.structure import structure_of
 from epijax.core.transforms.parts import parts_of
+from epijax.core.validation.structure import structure_of
+from epijax.runtime.arguments import positive_number
+from epijax.runtime.errors import InputError, unknown_name
 from epijax.solve.simulate import simulate
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def phase_plane(model: Model, x: str = "S", y: str = "I", *, until: float, ax: "
     Where these two compartments decide their own future, as in SIR or SIRS, the direction of flow and the
     nullclines are drawn too. Elsewhere no such field exists, and the run is a projection.
     """
-    from epijax.core.plotting import COLOURS, label_counts, new_axes
+    from epijax.core.plotting.style import COLOURS, label_counts, new_axes
 
     model = prepare_ode(model, "phase_plane")
     for name in (x, y):
@@ -62,7 +62,7 @@ def phase_plane(model: Model, x: str = "S", y: str = "I", *, until: float, ax: "
 
 def _draw_field(ax: "Axes", model: Model, run: Any, pair: tuple[str, str]) -> None:
     """Draw the field, if one function of the pair gives their rates of change all along the run."""
-    from epijax.core.plotting import COLOURS
+    from epijax.core.plotting.style import COLOURS
 
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     grid = np.meshgrid(*(np.linspace(*limit, _CELLS) for limit in limits.values()))

@@ -14,13 +14,13 @@ from epijax.analysis.family_radius import check_grid, family_radius, has_family_
 from epijax.analysis.linear import at_disease_free, has_unlisted_carrier, linearise
 from epijax.analysis.matrices import ratio, spectral_radius
 from epijax.analysis.roles import roles_of
-from epijax.core.arrays import is_traced
-from epijax.core.checks import prepare
-from epijax.core.errors import EpijaxWarning, InputError
 from epijax.core.families.base import Family, Instant
 from epijax.core.model import Model
-from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
+from epijax.core.validation.structure import structure_of
+from epijax.core.validation.values import prepare
+from epijax.runtime.arrays import is_traced
+from epijax.runtime.errors import EpijaxWarning, InputError
 
 
 def r0(model: Model) -> jax.Array:

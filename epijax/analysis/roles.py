@@ -10,7 +10,7 @@ import numpy as np
 
 from epijax.analysis.existence import UndefinedError
 from epijax.core.model import Model
-from epijax.core.structure import structure_of
+from epijax.core.validation.structure import structure_of
 
 Edge = tuple[str | None, str | None]
 

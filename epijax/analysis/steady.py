@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from epijax.analysis.existence import Why, first_reason
 from epijax.analysis.matrices import epsilon, ratio, solve_dominant
 from epijax.analysis.roles import Roles, pack, unpack
-from epijax.core.arrays import without_gradients
 from epijax.core.flows import Flow, add_up, net_change
 from epijax.core.model import Model
+from epijax.runtime.arrays import without_gradients
 
 Field = Callable[[Any], tuple[Any, Any]]
 """From a state vector to its rate of change, and to the traffic in and out that this is the balance of."""

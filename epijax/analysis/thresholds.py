@@ -11,11 +11,11 @@ from scipy import optimize
 from epijax.analysis.existence import UndefinedError, Why, first_reason, passed_on, require
 from epijax.analysis.family_radius import check_grid
 from epijax.analysis.reproduction import compiled_r0, radius_and_reason
-from epijax.core.checks import is_abstract, mixed_state, prepare
-from epijax.core.errors import InputError
 from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.parameters import get_parameter, named_nodes, normalise, with_parameters
+from epijax.core.validation.values import is_abstract, mixed_state, prepare
+from epijax.runtime.errors import InputError
 
 _DECADES = 9
 

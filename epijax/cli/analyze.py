@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from epijax.cli.model_spec import InitialOption, ModelArgument, PopulationOption, SetOption, build_model
-from epijax.core.errors import InputError, SolveError
+from epijax.runtime.errors import InputError, SolveError
 
 if TYPE_CHECKING:
     from epijax.core.model import Model
@@ -49,10 +49,11 @@ def analyze(
     import epijax as ej
     from epijax.analysis.roles import roles_of
     from epijax.cli.figures import check_figure_path, save_figure
-    from epijax.core.checks import positive_number, prepare
-    from epijax.core.errors import unknown_name
     from epijax.core.families.base import Family
     from epijax.core.parameters import get_parameter
+    from epijax.core.validation.values import prepare
+    from epijax.runtime.arguments import positive_number
+    from epijax.runtime.errors import unknown_name
 
     check_figure_path("--phase-plane", phase_plane)
     check_figure_path("--bifurcation", bifurcation)

@@ -9,8 +9,8 @@ from typing import Any
 
 import typer
 
-from epijax.core.errors import EpijaxError, EpijaxWarning
-from epijax.core.settings import keep_compiled_code
+from epijax.runtime.errors import EpijaxError, EpijaxWarning
+from epijax.runtime.settings import keep_compiled_code
 
 app = typer.Typer(
     help="Fit, forecast and control epidemics.",

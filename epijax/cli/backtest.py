@@ -11,7 +11,7 @@ from epijax.cli.fit import OutFolder
 from epijax.cli.fitting import Fitting
 from epijax.cli.groups import with_flags
 from epijax.cli.selection import CaseFile, Selection, with_selection
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 Scheduler = Annotated[
     str | None,

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 

@@ -14,7 +14,7 @@ from epijax.cli.selection import CaseFile, Selection, with_selection
 from epijax.report.recording import recording_warnings
 
 if TYPE_CHECKING:
-    from epijax.inference.posterior import Posterior
+    from epijax.inference.results.posterior import Posterior
 
 OutFolder = Annotated[Path, Option("--out", metavar="DIR", file_okay=False, help="The folder for the results.")]
 
@@ -32,7 +32,7 @@ def fit(file: CaseFile, out: OutFolder, fitting: Fitting, selection: Selection) 
         model, observation = fitting.problem(cases)
     out.mkdir(parents=True, exist_ok=True)  # a folder that cannot be made should fail before the fit, not after
 
-    from epijax.inference.diagnostics import with_input_warnings
+    from epijax.inference.diagnostics.convergence import with_input_warnings
     from epijax.inference.sample import sample
     from epijax.report.outputs import write_outputs
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from epijax.cli.model_spec import SetOption, build_model
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,7 +71,7 @@ class Fitting:
     def describe(self, model: Any, observation: Any) -> dict[str, str]:
         """The assumptions in words, read from the model that was fitted, so that `--set` shows in them."""
         from epijax.core.parameters import named_nodes
-        from epijax.inference.waves import Waves
+        from epijax.inference.priors.waves import Waves
         from epijax.models import SEIR
 
         values = named_nodes(model)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epijax.core.errors import InputError, unknown_name
+from epijax.runtime.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
     from epijax.core.model import Model

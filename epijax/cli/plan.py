@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from epijax.cli.model_spec import find_model
-from epijax.core.errors import EpijaxWarning, InputError
+from epijax.runtime.errors import EpijaxWarning, InputError
 
 if TYPE_CHECKING:
     from epijax.control.plan import Plan
-    from epijax.inference.posterior import Posterior
+    from epijax.inference.results.posterior import Posterior
 
 Harm = enum.StrEnum("Harm", ["infections", "eventual", "peak"])
 
@@ -49,7 +49,7 @@ def plan(
 
     import epijax as ej
     from epijax.control.constraints import fraction
-    from epijax.core.checks import positive_number
+    from epijax.runtime.arguments import positive_number
 
     def restriction(run: Any) -> Any:  # not ej.Cost, which would price a flow that has the parameter's name
         return run.control(parameter).sum()

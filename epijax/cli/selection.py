@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from epijax.cli.groups import with_flags
-from epijax.core.errors import EpijaxWarning, InputError
+from epijax.runtime.errors import EpijaxWarning, InputError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,7 @@ import typer
 
 from epijax.cli.figures import check_figure_path, save_figure
 from epijax.cli.model_spec import InitialOption, ModelArgument, PopulationOption, SetOption, build_model
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,9 +39,9 @@ def simulate(
 
     import numpy as np
 
-    from epijax.core.diagram import flow_diagram
-    from epijax.core.errors import EpijaxWarning
+    from epijax.core.plotting.diagram import flow_diagram
     from epijax.data.write import csv_text, write_csv
+    from epijax.runtime.errors import EpijaxWarning
     from epijax.solve.simulate import simulate as run_model
 
     check_figure_path("--plot", plot)

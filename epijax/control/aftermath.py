@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from epijax.analysis.final_size import remaining_infections
 from epijax.analysis.reproduction import effective_reproduction_number, has_reproduction_number
 from epijax.control.course import ControlledRun
-from epijax.core.errors import InputError
 from epijax.core.families.base import Family
 from epijax.core.model import Model
+from epijax.runtime.errors import InputError
 
 
 def _end(run: ControlledRun) -> tuple[Any, dict[str, Any]]:

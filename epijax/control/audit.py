@@ -13,12 +13,12 @@ from epijax.control.aftermath import rt_once_lifted
 from epijax.control.course import ControlledRun, Course
 from epijax.control.formulas import Formula, is_value
 from epijax.control.source import Draws, count_of, rows_of
-from epijax.core.arrays import as_floats
-from epijax.core.errors import SolveError
 from epijax.core.families.base import DiscreteModel, Family
-from epijax.core.kernels import Kernel
-from epijax.core.threads import map_on_cores
 from epijax.core.trajectory import Status, Trajectory
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.errors import SolveError
+from epijax.runtime.kernels import Kernel
+from epijax.runtime.threads import map_on_cores
 from epijax.solve.accuracy import status_of
 from epijax.solve.engine import Method
 

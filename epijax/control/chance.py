@@ -13,8 +13,8 @@ from scipy import special
 from epijax.control.lagrangian import Lagrangian, Point
 from epijax.control.problem import Split, Term
 from epijax.control.source import Source, count_of, rows_of
-from epijax.core.arrays import as_floats
-from epijax.core.errors import InputError
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.errors import InputError
 
 _MOST_CALIBRATION_DRAWS = 2000
 _CONFIDENCE = 0.9

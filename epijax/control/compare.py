@@ -15,10 +15,10 @@ from epijax.control.problem import Problem, Split
 from epijax.control.search import TOLERANCE
 from epijax.control.source import Draws, Source
 from epijax.control.verdict import negative_runs, rebound
-from epijax.core.checks import whole_number
-from epijax.core.errors import EpijaxWarning, InputError
 from epijax.core.trajectory import Trajectory
-from epijax.solve.grid import Times
+from epijax.runtime.arguments import whole_number
+from epijax.runtime.errors import EpijaxWarning, InputError
+from epijax.solve.steppers.grid import Times
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,15 +9,15 @@ import numpy as np
 
 from epijax.control.constraints import AtMost
 from epijax.control.levers import BlockLever, Effect, Lever, OnParameter, SteppedLever
-from epijax.core.arrays import as_floats, namespace
-from epijax.core.checks import positive_number
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.families.base import DiscreteModel
 from epijax.core.labels import by_label, names_a_group, without_labels
 from epijax.core.model import Model
 from epijax.core.parameters import get_parameter, named_nodes
 from epijax.core.schedules import is_schedule
-from epijax.solve.grid import Times
+from epijax.runtime.arguments import positive_number
+from epijax.runtime.arrays import as_floats, namespace
+from epijax.runtime.errors import InputError, unknown_name
+from epijax.solve.steppers.grid import Times
 
 # A block that starts at exactly 0, or has no length, has no derivative to move it by.
 _NUDGE = 1e-7

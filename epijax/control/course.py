@@ -13,15 +13,15 @@ import numpy as np
 
 from epijax.control.formulas import is_value
 from epijax.control.levers import BlockLever, Lever
-from epijax.core.arrays import float_type
 from epijax.core.families.base import Family
-from epijax.core.kernels import TRACING
 from epijax.core.model import Model
-from epijax.core.outside_values import cache_of_traces
-from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
-from epijax.solve.engine import Method, integrate, referee
-from epijax.solve.grid import Times
+from epijax.core.validation.structure import structure_of
+from epijax.runtime.arrays import float_type
+from epijax.runtime.code_changes import cache_of_traces
+from epijax.runtime.kernels import TRACING
+from epijax.solve.engine import Method, integrate, reference_solution
+from epijax.solve.steppers.grid import Times
 
 
 class ControlledRun(Trajectory):
@@ -94,7 +94,9 @@ class Course(eqx.Module):
     def exact_run(self, values: Any, draw: Any, *, stiff: bool = False) -> ControlledRun:
         """The same run by a tight adaptive solve, from t = 0."""
         controlled = self._controlled(self._realised(draw), values, np.empty(0))
-        return self._through(controlled, values, self._past(), lambda times: referee(controlled, times, stiff=stiff))
+        return self._through(
+            controlled, values, self._past(), lambda times: reference_solution(controlled, times, stiff=stiff)
+        )
 
     def outline(self, draw: Any) -> ControlledRun:
         """The run of one draw, with shapes in place of its arrays. Nothing compiles."""
@@ -106,7 +108,7 @@ class Course(eqx.Module):
     def _realised(self, draw: Any) -> Model:
         if draw is None:
             return self.model
-        from epijax.inference.priors import realise  # numpyro is slow to import
+        from epijax.inference.priors.sites import realise  # numpyro is slow to import
 
         return realise(self.model, draw, self.offset + self.times.until)
 

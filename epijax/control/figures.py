@@ -13,7 +13,7 @@ from epijax.control.controls import Add, Block, Raise, Reduce
 from epijax.control.objectives import Peak
 from epijax.control.tables import policy_of
 from epijax.control.vaccination import Doses, Vaccinate
-from epijax.core.plotting import COLOURS, draw_band, label_counts, label_dates, new_axes
+from epijax.core.plotting.style import COLOURS, draw_band, label_counts, label_dates, new_axes
 from epijax.core.transforms.parts import parts_of
 
 _MEANINGS: dict[type, str] = {

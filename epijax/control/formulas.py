@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core as jax_core
 
-from epijax.core.arrays import as_floats
-from epijax.core.errors import EpijaxError, InputError
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.errors import EpijaxError, InputError
 
 _EXTREMA = {"reduce_max": 1.0, "reduce_min": -1.0}
 Maximum = Callable[[int, Any], Any]

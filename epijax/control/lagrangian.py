@@ -17,8 +17,8 @@ from epijax.control.formulas import Formula
 from epijax.control.problem import Problem, Term
 from epijax.control.smoothing import soft_maximum, soft_quantile
 from epijax.control.source import Draws
-from epijax.core.arrays import as_floats
-from epijax.core.kernels import Kernel
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.kernels import Kernel
 
 TOTAL, OBJECTIVE, FIRST_MISS = 0, 1, 2
 _MOST_ROWS = 32

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.arrays import along_first_axis, as_floats, namespace
-from epijax.core.errors import InputError
 from epijax.core.model import Model
 from epijax.core.parameters import get_parameter, with_parameters
 from epijax.core.schedules import Steps, Tabulated, is_schedule
+from epijax.runtime.arrays import along_first_axis, as_floats, namespace
+from epijax.runtime.errors import InputError
 
 
 class Level(Steps):

@@ -12,12 +12,12 @@ import numpy as np
 from epijax.control.aftermath import still_to_be_infected
 from epijax.control.controls import non_negative
 from epijax.control.course import ControlledRun
-from epijax.core.arrays import along_first_axis, namespace
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.flows import add_up
 from epijax.core.labels import Axes, by_label, is_labelled
-from epijax.core.structure import structure_of
 from epijax.core.transforms.parts import parts_of, resolve
+from epijax.core.validation.structure import structure_of
+from epijax.runtime.arrays import along_first_axis, namespace
+from epijax.runtime.errors import InputError, unknown_name
 
 
 def _require_controlled(run: Any, measure: Any) -> None:

@@ -13,8 +13,8 @@ from epijax.control.plan import Effort, Plan
 from epijax.control.problem import Problem
 from epijax.control.solving import announced, solve
 from epijax.control.source import Source
-from epijax.core.errors import InputError
-from epijax.solve.grid import Times
+from epijax.runtime.errors import InputError
+from epijax.solve.steppers.grid import Times
 
 
 def optimize(

@@ -12,8 +12,8 @@ from epijax.control.lagrangian import Point
 from epijax.control.problem import Problem
 from epijax.control.search import TOLERANCE
 from epijax.control.verdict import Outcome, Verdict
-from epijax.core.checks import whole_number
 from epijax.core.trajectory import Trajectory
+from epijax.runtime.arguments import whole_number
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,9 +14,9 @@ from epijax.control.controls import Control
 from epijax.control.course import Course
 from epijax.control.formulas import Formula
 from epijax.control.source import Draws, Source, count_of, rows_of
-from epijax.core.arrays import along_first_axis, as_floats, namespace
-from epijax.core.errors import InputError
 from epijax.core.schedules import is_schedule
+from epijax.runtime.arrays import along_first_axis, as_floats, namespace
+from epijax.runtime.errors import InputError
 
 RUN_FIELDS = ("states", "flows", "between", "corners", "model")
 """The fields of a run that differ from draw to draw."""

@@ -11,9 +11,9 @@ from epijax.control.optimize import pose
 from epijax.control.plan import Plan
 from epijax.control.solving import carried_over, solve
 from epijax.control.source import Source, is_posterior
-from epijax.core.arrays import as_floats
-from epijax.core.errors import InputError
-from epijax.solve.grid import Times
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.errors import InputError
+from epijax.solve.steppers.grid import Times
 
 
 def replan(plan: Plan, model: Any, now: float | None, until: float | None) -> Plan:

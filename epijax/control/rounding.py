@@ -15,7 +15,7 @@ from epijax.control.search import TOLERANCE, Search
 from epijax.control.solving import position_of
 from epijax.control.source import count_of
 from epijax.control.verdict import auditor_of, concerns, judge
-from epijax.core.errors import InputError, unknown_name
+from epijax.runtime.errors import InputError, unknown_name
 
 _MOST_RUNS = 200_000
 _MOST_TRIALS = 5000

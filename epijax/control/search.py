@@ -13,8 +13,8 @@ from epijax.control.lagrangian import TOTAL, Dials, Lagrangian, Point, first_set
 from epijax.control.problem import Problem, tail_mean
 from epijax.control.starts import candidates, most_promising
 from epijax.control.steps import Evaluate, Iterate, descend, sequential_quadratic
-from epijax.core.arrays import as_floats, float_type
-from epijax.core.threads import map_on_cores
+from epijax.runtime.arrays import as_floats, float_type
+from epijax.runtime.threads import map_on_cores
 
 TOLERANCE = 1e-3
 """A plan is feasible if it misses no bound by more than this fraction, and converged if its residual is below it."""

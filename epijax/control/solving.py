@@ -14,8 +14,8 @@ from epijax.control.plan import Effort, Plan
 from epijax.control.problem import Problem
 from epijax.control.search import TOLERANCE, Search
 from epijax.control.verdict import auditor_of, concerns, disagreement, judge
-from epijax.core.arrays import float_type
-from epijax.core.errors import EpijaxWarning, InputError, SolveError
+from epijax.runtime.arrays import float_type
+from epijax.runtime.errors import EpijaxWarning, InputError, SolveError
 
 _MOST_DETAIL = 32
 _BETWEEN_TOLERANCE = 5e-4

@@ -12,14 +12,15 @@ import numpy as np
 from epijax.control.controls import Control, Layout
 from epijax.control.course import Course
 from epijax.control.vaccination import Immunisation
-from epijax.core.arrays import as_floats
-from epijax.core.checks import check_values, is_abstract, prepare, whole_number
-from epijax.core.errors import InputError
 from epijax.core.model import Model
 from epijax.core.parameters import get_parameter, has_priors, named_nodes, normalise, unknowns, with_parameters
+from epijax.core.validation.values import check_values, is_abstract, prepare
+from epijax.runtime.arguments import whole_number
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.errors import InputError
 from epijax.solve.engine import Method
-from epijax.solve.grid import Times
-from epijax.solve.jumps import find_jumps, with_jumps
+from epijax.solve.steppers.grid import Times
+from epijax.solve.steppers.jumps import find_jumps, with_jumps
 
 Draws = dict[str, np.ndarray] | None
 """Draws of the unknowns, stacked on a first axis; None for a model that has none."""
@@ -75,7 +76,7 @@ class Source:
 
     @classmethod
     def _of_priors(cls, given: Model, times: Times, seed: int, verb: str) -> "Source":
-        from epijax.inference.priors import draw_priors, prepare_with_priors
+        from epijax.inference.priors.sites import draw_priors, prepare_with_priors
 
         model, example = prepare_with_priors(given, times.until, verb)
 
@@ -88,7 +89,7 @@ class Source:
 
     @classmethod
     def _of_posterior(cls, post: Any, times: Times, seed: int, verb: str) -> "Source":
-        from epijax.inference.priors import prepare_with_priors, realise, sites_of
+        from epijax.inference.priors.sites import prepare_with_priors, realise, sites_of
 
         offset = float(post.horizon)
         horizon = offset + times.until
@@ -129,8 +130,8 @@ class Source:
 
 def _unaided(model: Model) -> tuple[str, ...]:
     """A doubt about a model whose rates are expected to fall back by themselves."""
-    from epijax.inference.processes import MeanReverting
-    from epijax.inference.waves import Waves
+    from epijax.inference.priors.processes import MeanReverting
+    from epijax.inference.priors.waves import Waves
 
     return tuple(
         f"The prior on {name} assumes that it returns to a level unaided, so too little action may seem enough. "
@@ -159,5 +160,5 @@ def _refuse_negative(model: Model, example: Model, draws: dict[str, np.ndarray])
 
 def is_posterior(given: Any) -> bool:
     """Whether this is a posterior. None can exist before its module is imported, which is slow."""
-    module = sys.modules.get("epijax.inference.posterior")
+    module = sys.modules.get("epijax.inference.results.posterior")
     return module is not None and isinstance(given, module.Posterior)

@@ -14,9 +14,9 @@ from epijax.control.plan import Effort, Plan
 from epijax.control.solving import solve
 from epijax.control.source import Source
 from epijax.control.verdict import rebound
-from epijax.core.checks import whole_number
-from epijax.core.errors import EpijaxWarning, InputError
-from epijax.solve.grid import Times
+from epijax.runtime.arguments import whole_number
+from epijax.runtime.errors import EpijaxWarning, InputError
+from epijax.solve.steppers.grid import Times
 
 if TYPE_CHECKING:
     import pandas as pd

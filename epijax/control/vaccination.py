@@ -9,13 +9,13 @@ import numpy as np
 from epijax.control.constraints import AtMost
 from epijax.control.controls import Layout, Stepped, non_negative
 from epijax.control.levers import Effect, Level
-from epijax.core.arrays import along_first_axis, as_floats
-from epijax.core.errors import InputError
 from epijax.core.families.base import refuse_wrapped_family
 from epijax.core.labels import by_label
 from epijax.core.model import Model
 from epijax.core.schedules import Function, is_schedule
 from epijax.core.transforms.vaccination import Vaccinated, vaccinate
+from epijax.runtime.arrays import along_first_axis, as_floats
+from epijax.runtime.errors import InputError
 
 _SUPPLY_SAMPLES = 4096
 

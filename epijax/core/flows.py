@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from epijax.core.errors import unknown_name
+from epijax.runtime.errors import unknown_name
 
 
 class Flow(eqx.Module):

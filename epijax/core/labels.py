@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from epijax.core.arrays import as_floats, namespace
-from epijax.core.errors import InputError
+from epijax.runtime.arrays import as_floats, namespace
+from epijax.runtime.errors import InputError
 
 Axes = Mapping[str, Sequence[Any]]
 

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from epijax.core.arrays import namespace
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.flows import Flow, State, add_up
 from epijax.core.schedules import is_schedule
+from epijax.runtime.arrays import namespace
+from epijax.runtime.errors import InputError, unknown_name
 
 Parameter: TypeAlias = Annotated[Any, "Parameter"]
 """A model's field that takes a number, an array by group, a schedule, a function of t, or a prior."""

@@ -14,12 +14,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from epijax.core.arrays import as_floats
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.labels import Axes, by_label, is_labelled, names_a_group
 from epijax.core.model import Model, Transform
 from epijax.core.schedules import Function, Schedule
 from epijax.core.unknown import is_distribution, is_fixed, is_unknown
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.errors import InputError, unknown_name
 
 Tree = TypeVar("Tree")
 Path = tuple[Any, ...]

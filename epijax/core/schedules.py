@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core as jax_core
 
-from epijax.core.arrays import along_first_axis, as_floats, float_type, is_traced, namespace
-from epijax.core.errors import InputError
+from epijax.runtime.arrays import along_first_axis, as_floats, float_type, is_traced, namespace
+from epijax.runtime.errors import InputError
 
 
 class Schedule(eqx.Module):

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
-from epijax.core.errors import unknown_name
 from epijax.core.flows import add_up
 from epijax.core.transforms.parts import parts_of
+from epijax.runtime.errors import unknown_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -103,6 +103,6 @@ class Trajectory(eqx.Module):
 
         A batch is drawn as its median and 95% band, without the runs that failed.
         """
-        from epijax.core.plotting import plot_trajectory
+        from epijax.core.plotting.style import plot_trajectory
 
         return plot_trajectory(self, names or self.compartments, ax)

@@ -1,4 +1,4 @@
-"""What marks a parameter as unknown. `inference.priors` gives unknowns their values."""
+"""What marks a parameter as unknown. `inference.priors.sites` gives unknowns their values."""
 
 import abc
 import sys

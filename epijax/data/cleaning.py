@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from epijax.core.errors import InputError
 from epijax.data import dates
 from epijax.data.cells import to_text
 from epijax.data.counts import to_number
@@ -13,6 +12,7 @@ from epijax.data.notes import Notes, counted, listed, option
 from epijax.data.options import Options
 from epijax.data.spacing import Counts, merge_gaps
 from epijax.data.timeline import Timeline
+from epijax.runtime.errors import InputError
 
 
 def not_later(timeline: Timeline, options: Options, notes: Notes) -> np.ndarray:

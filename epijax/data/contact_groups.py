@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 Contacts: TypeAlias = pd.DataFrame | dict[str, pd.DataFrame]
 

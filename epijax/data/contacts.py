@@ -8,9 +8,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from epijax.core.errors import EpijaxWarning, InputError, unknown_name
 from epijax.data.contact_groups import Contacts, lower_age
 from epijax.data.table import read_table
+from epijax.runtime.errors import EpijaxWarning, InputError, unknown_name
 
 # A column's role, from the words in its name. The first pattern that matches any free column decides.
 _ROLES = {

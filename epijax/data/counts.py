@@ -5,11 +5,11 @@ from collections.abc import Collection
 
 import numpy as np
 
-from epijax.core.errors import InputError
 from epijax.data.cells import MISSING, THREE_DECIMALS, Kind, kind_of, to_text
 from epijax.data.dates import date_fields
 from epijax.data.notes import Notes, listed, option, quoted
 from epijax.data.table import Column, Table
+from epijax.runtime.errors import InputError
 
 _LARGEST = 1e15  # beyond this, float64 no longer holds every whole number
 _OTHER = {".": ",", ",": "."}

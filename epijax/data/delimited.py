@@ -9,9 +9,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from epijax.core.errors import InputError
 from epijax.data import limits
 from epijax.data.cells import Kind, kind_of, to_text
+from epijax.runtime.errors import InputError
 
 SMALL_BYTES = 1_000_000
 _NO_DELIMITER = "\x1f"

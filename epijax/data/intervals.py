@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 _EPOCH = pd.Timestamp("1970-01-01")
 

@@ -4,13 +4,13 @@ import re
 
 import numpy as np
 
-from epijax.core.errors import InputError
 from epijax.data import dates, names
 from epijax.data.cells import Kind, kind_of
 from epijax.data.notes import Notes, counted, listed, option
 from epijax.data.options import Options
 from epijax.data.table import Table
 from epijax.data.timeline import NUMBERED
+from epijax.runtime.errors import InputError
 
 _SERIAL_OR_COMPACT = re.compile(r"[34]\d{4}([.,]\d+)?|(19|20)\d\d[01]\d[0-3]\d")
 

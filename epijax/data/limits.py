@@ -1,6 +1,6 @@
 """How large an input may be. Each limit is far above real use, and is checked before the work that it guards."""
 
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 MAX_BYTES = 500_000_000
 MAX_COLUMNS = 20_000

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from epijax.core.errors import InputError
 from epijax.data import names
 from epijax.data.cells import Kind, kind_of, to_text, usual_kind
 from epijax.data.notes import Notes, listed, quoted
+from epijax.runtime.errors import InputError
 
 _SEARCHED_ROWS = 150
 _SEARCHED_COLUMNS = 40

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from epijax.core.errors import EpijaxWarning
+from epijax.runtime.errors import EpijaxWarning
 
 _FLAGS = {"start": "--from", "end": "--to", "sum_rows": "--sum"}
 

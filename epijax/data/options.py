@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 _CHOICES = {
     "negatives": ("missing", "spread", "error"),

@@ -8,7 +8,6 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from epijax.core.errors import InputError
 from epijax.data import layout, names, rows, spacing
 from epijax.data.cells import Kind
 from epijax.data.cleaning import clean, not_later
@@ -17,6 +16,7 @@ from epijax.data.notes import Notes, counted, option
 from epijax.data.options import Options
 from epijax.data.table import Table, load_table
 from epijax.data.timeline import Timeline, read_timeline
+from epijax.runtime.errors import InputError
 
 
 def read_cases(

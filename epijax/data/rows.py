@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epijax.core.errors import InputError
 from epijax.data import dates, names
 from epijax.data.cells import MISSING, Kind, kind_of, to_text
 from epijax.data.counts import to_number
@@ -15,6 +14,7 @@ from epijax.data.notes import Notes, counted, listed, option, quoted
 from epijax.data.options import Options
 from epijax.data.table import Column, Table
 from epijax.data.timeline import Timeline, read_days
+from epijax.runtime.errors import InputError
 
 _FALSE = {"false", "falsch", "f", "no", "n"}
 _TRUE = {"true", "wahr", "t", "yes", "y"}

@@ -10,9 +10,9 @@ import zlib
 from pathlib import Path
 from typing import IO, Any
 
-from epijax.core.errors import InputError
 from epijax.data import limits
 from epijax.data.notes import Notes, option
+from epijax.runtime.errors import InputError
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "UTF-32",  # before UTF-16, whose mark it starts with

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from epijax.core.errors import InputError
 from epijax.data import limits
 from epijax.data.notes import Notes, counted, listed, option
 from epijax.data.timeline import Timeline, calendar_periods, first_days
+from epijax.runtime.errors import InputError
 
 _DIGITS = 9
 _USUAL_DAYS = {"week": 7.0, "month": 30.0, "year": 365.0}

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epijax.core.errors import InputError, unknown_name
 from epijax.data import limits, names
 from epijax.data.cells import Kind, to_text, usual_kind
 from epijax.data.delimited import find_delimiter, split_columns, to_columns
@@ -16,6 +15,7 @@ from epijax.data.margins import Margins
 from epijax.data.notes import Notes, listed, option, quoted
 from epijax.data.source import load_bytes, to_utf8
 from epijax.data.workbook import read_sheet
+from epijax.runtime.errors import InputError, unknown_name
 
 _SAMPLE = 120
 

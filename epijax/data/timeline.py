@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from epijax.core.errors import InputError
 from epijax.data import dates, names
 from epijax.data.cells import MISSING, Kind, kind_of
 from epijax.data.counts import to_number
 from epijax.data.notes import Notes, option
 from epijax.data.options import Options
 from epijax.data.table import Column, Table
+from epijax.runtime.errors import InputError
 
 _EXCEL_1970 = 25569
 _SERIALS = (10_000, 80_000)  # 1927 to 2119

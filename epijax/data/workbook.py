@@ -5,10 +5,10 @@ import warnings
 import zipfile
 from typing import Any
 
-from epijax.core.errors import InputError, unknown_name
 from epijax.data import limits
 from epijax.data.cells import Kind, kind_of, to_text
 from epijax.data.notes import Notes, listed, option
+from epijax.runtime.errors import InputError, unknown_name
 
 
 def read_sheet(content: bytes, sheet: str | None, notes: Notes) -> list[list[str]]:

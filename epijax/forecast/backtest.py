@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epijax.core.checks import positive_number
-from epijax.core.errors import EpijaxWarning, InputError
 from epijax.data.intervals import as_intervals
 from epijax.forecast.scores import LEVELS, flat_forecast, score
+from epijax.inference.density.problem import Study
 from epijax.inference.many import fit_many
-from epijax.inference.posterior import Posterior
-from epijax.inference.problem import Study
+from epijax.inference.results.posterior import Posterior
 from epijax.inference.sample import Algorithm, Settings
+from epijax.runtime.arguments import positive_number
+from epijax.runtime.errors import EpijaxWarning, InputError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

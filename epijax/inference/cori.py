@@ -8,9 +8,9 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import gammaincinv
 
-from epijax.core.checks import positive_number, whole_number
-from epijax.core.errors import InputError
 from epijax.data.intervals import as_intervals, to_date
+from epijax.runtime.arguments import positive_number, whole_number
+from epijax.runtime.errors import InputError
 
 
 def cori(

@@ -9,23 +9,23 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
-from epijax.core.checks import positive_number
-from epijax.core.errors import InputError
 from epijax.core.model import Model
 from epijax.core.parameters import named_nodes, with_parameters
 from epijax.core.schedules import Ramp
-from epijax.core.structure import structure_of
 from epijax.core.transforms.parts import parts_of
 from epijax.core.unknown import Unknown
+from epijax.core.validation.structure import structure_of
 from epijax.data.examples import BOYS_IN_BED, SCHOOL_SIZE
 from epijax.data.intervals import Intervals, as_intervals
-from epijax.inference.priors import SameAs, prepare_with_priors
-from epijax.inference.processes import RandomWalk
-from epijax.inference.waves import Waves
+from epijax.inference.priors.processes import RandomWalk
+from epijax.inference.priors.sites import SameAs, prepare_with_priors
+from epijax.inference.priors.waves import Waves
 from epijax.models import SEIR, SIR
 from epijax.observe.delays import GammaDelay
 from epijax.observe.noise import NegativeBinomial
 from epijax.observe.observations import Incidence, Prevalence
+from epijax.runtime.arguments import positive_number
+from epijax.runtime.errors import InputError
 
 _TYPICAL_R0 = 2.0
 _KNOTS = 64  # a fixed number, so that series of all lengths share their compiled code

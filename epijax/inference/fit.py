@@ -8,20 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from epijax.core.arrays import as_floats
-from epijax.core.checks import whole_number
-from epijax.core.errors import EpijaxWarning
 from epijax.core.model import Model
 from epijax.core.parameters import normalise
 from epijax.core.trajectory import Trajectory
-from epijax.inference.density import Density
-from epijax.inference.draws import collect, draws_kernel, look_up
-from epijax.inference.minimise import lbfgs_kernel, minimise
-from epijax.inference.mode import Mode, UnsolvedError, find_mode
-from epijax.inference.priors import realise
-from epijax.inference.problem import Study
-from epijax.inference.verification import finer_method, referee_kernel, solver_error
+from epijax.inference.density.draws import collect, draws_kernel, look_up
+from epijax.inference.density.log_density import Density
+from epijax.inference.density.problem import Study
+from epijax.inference.diagnostics.solver_error import finer_method, reference_kernel, solver_error
+from epijax.inference.optimisers.minimise import lbfgs_kernel, minimise
+from epijax.inference.optimisers.mode import Mode, UnsolvedError, find_mode
+from epijax.inference.priors.sites import realise
 from epijax.observe.observations import Observation
+from epijax.runtime.arguments import whole_number
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.errors import EpijaxWarning
 from epijax.solve.accuracy import tolerance
 
 STARTS = 4
@@ -91,7 +91,7 @@ def accurate_mode(
         if meanwhile is not None and method == study.first_method():
             meanwhile(density)
         lbfgs_kernel(density.target.size)
-        referee_kernel(density)
+        reference_kernel(density)
         draws_kernel(density)
         try:
             mode = find_mode(density, starts, rng)

@@ -7,12 +7,12 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
-from epijax.core.errors import EpijaxError, EpijaxWarning, InputError
-from epijax.core.jobs import run_tasks
-from epijax.inference.diagnostics import Diagnostics
-from epijax.inference.posterior import Posterior
-from epijax.inference.problem import Study
+from epijax.inference.density.problem import Study
+from epijax.inference.diagnostics.convergence import Diagnostics
+from epijax.inference.results.posterior import Posterior
 from epijax.inference.sample import Algorithm, Settings, sample_study
+from epijax.runtime.errors import EpijaxError, EpijaxWarning, InputError
+from epijax.runtime.jobs import run_tasks
 from epijax.solve.engine import Method
 
 _CAUSED_BY_DATA = (EpijaxError, ArithmeticError, ValueError)

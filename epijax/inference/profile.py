@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from epijax.core.arrays import as_floats
-from epijax.core.errors import EpijaxWarning, InputError
 from epijax.core.model import Model
-from epijax.inference.coordinates import Site
-from epijax.inference.density import Density
-from epijax.inference.draws import look_up
+from epijax.inference.density.coordinates import Site
+from epijax.inference.density.draws import look_up
+from epijax.inference.density.log_density import Density
+from epijax.inference.density.problem import Study
+from epijax.inference.diagnostics.solver_error import finer_method, solver_error
 from epijax.inference.fit import STARTS, accurate_mode
-from epijax.inference.minimise import minimise
-from epijax.inference.mode import Mode
-from epijax.inference.problem import Study
-from epijax.inference.verification import finer_method, solver_error
+from epijax.inference.optimisers.minimise import minimise
+from epijax.inference.optimisers.mode import Mode
 from epijax.observe.observations import Observation
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.errors import EpijaxWarning, InputError
 from epijax.solve.accuracy import tolerance
 
 _HALF_CHI_SQUARE_95 = 1.920729

@@ -7,22 +7,22 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from epijax.core.checks import whole_number
-from epijax.core.errors import EpijaxWarning, InputError
 from epijax.core.model import Model
-from epijax.core.progress import progress_bar
-from epijax.core.threads import single_threaded_blas
-from epijax.inference.approximate import by_laplace, by_mode, by_variational_inference, from_the_prior
-from epijax.inference.chains import WARM_UP, by_nuts
-from epijax.inference.density import Density
-from epijax.inference.draws import collect
+from epijax.inference.density.draws import collect
+from epijax.inference.density.log_density import Density
+from epijax.inference.density.problem import Study
+from epijax.inference.diagnostics.model_checks import confounded_parameters, meaningless_r0, poorly_described_series
+from epijax.inference.diagnostics.solver_error import finer_method, solver_error
 from epijax.inference.fit import STARTS, accurate_mode, mode_warnings
-from epijax.inference.nuts import nuts_kernel
-from epijax.inference.posterior import Posterior
-from epijax.inference.problem import Study
-from epijax.inference.scrutiny import confounded_parameters, meaningless_r0, poorly_described_series
-from epijax.inference.verification import finer_method, solver_error
+from epijax.inference.results.posterior import Posterior
+from epijax.inference.samplers.approximate import by_laplace, by_mode, by_variational_inference, from_the_prior
+from epijax.inference.samplers.chains import WARM_UP, by_nuts
+from epijax.inference.samplers.nuts import nuts_kernel
 from epijax.observe.observations import Observation
+from epijax.runtime.arguments import whole_number
+from epijax.runtime.errors import EpijaxWarning, InputError
+from epijax.runtime.progress import progress_bar
+from epijax.runtime.threads import single_threaded_blas
 from epijax.solve.accuracy import tolerance
 
 Algorithm: TypeAlias = Literal["nuts", "laplace", "vi", "map", "prior"]

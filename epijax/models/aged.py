@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from epijax.core.errors import InputError
 from epijax.core.families.ageing import Aged, age_options
 from epijax.core.families.profiles import Profile
 from epijax.core.model import Parameter
 from epijax.models.basic import SIR, SIS
+from epijax.runtime.errors import InputError
 
 _NEGLIGIBLE = 1e-3
 

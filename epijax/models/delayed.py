@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.checks import prepare
 from epijax.core.families.delay import DelayModel, Past
 from epijax.core.families.kernels import GammaKernel, as_kernel
 from epijax.core.families.profiles import gauss, refuse_negative
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter
 from epijax.core.schedules import value_at
+from epijax.core.validation.values import prepare
 from epijax.models.basic import SIR
 from epijax.models.template import Textbook
 

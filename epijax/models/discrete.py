@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.errors import InputError
 from epijax.core.families.base import DiscreteModel
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Parameter
 from epijax.core.schedules import is_schedule
 from epijax.core.transforms.demography import removals
 from epijax.core.transforms.rewiring import check_range
+from epijax.runtime.errors import InputError
 
 _RECRUITMENT = {
     "constant": lambda r, b, people: r,

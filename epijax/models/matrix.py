@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.errors import InputError
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.transforms.by_group import ArrayParameter
 from epijax.core.transforms.rewiring import known_numbers
 from epijax.core.unknown import is_distribution
 from epijax.models.template import Textbook
+from epijax.runtime.errors import InputError
 
 
 class SIRPH(Textbook):

@@ -4,11 +4,11 @@ from typing import Any
 
 import equinox as eqx
 
-from epijax.core.errors import InputError
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Parameter
 from epijax.core.transforms.demography import removals
 from epijax.core.transforms.rewiring import living
+from epijax.runtime.errors import InputError
 
 
 class Textbook(Model):

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from epijax.core.errors import InputError
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter, Share
 from epijax.core.transforms.demography import removals
 from epijax.core.transforms.rewiring import check_range
+from epijax.runtime.errors import InputError
 
 
 class HostVector(Model):

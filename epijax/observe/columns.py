@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from epijax.core.arrays import as_floats
-from epijax.core.errors import InputError, unknown_name
 from epijax.data.intervals import Intervals
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.errors import InputError, unknown_name
 
 
 def as_sums(groups: Any, columns: Sequence[str]) -> tuple[tuple[str, tuple[str, ...]], ...]:

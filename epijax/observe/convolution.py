@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.fft import next_fast_len
 
-from epijax.core.arrays import float_type
+from epijax.runtime.arrays import float_type
 
 _BLOCK, _LONGEST_DIRECT, _LONGEST_DIRECT_IN_FLOAT32 = 14, 200, 2000
 

@@ -10,13 +10,13 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from epijax.core.arrays import along_first_axis, as_floats, is_traced, namespace
-from epijax.core.checks import whole_number
-from epijax.core.errors import InputError
 from epijax.core.model import Parameter
 from epijax.core.unknown import is_distribution
 from epijax.observe.convolution import spread_forward
 from epijax.observe.noise import SMALLEST_MEAN, check_positive
+from epijax.runtime.arguments import whole_number
+from epijax.runtime.arrays import along_first_axis, as_floats, is_traced, namespace
+from epijax.runtime.errors import InputError
 
 _HISTORY, _MOST_HISTORY_CELLS = 56, 560
 _MOST_LOG_RISE_BACKWARDS = 3.0

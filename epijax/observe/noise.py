@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from epijax.core.arrays import along_first_axis, is_traced
-from epijax.core.errors import InputError
 from epijax.core.labels import without_labels
 from epijax.core.model import Parameter
 from epijax.core.unknown import is_unknown
+from epijax.runtime.arrays import along_first_axis, is_traced
+from epijax.runtime.errors import InputError
 
 SMALLEST_MEAN = 1e-30
 """Expected values are floored here, so a compartment a rounding error below zero does no harm."""

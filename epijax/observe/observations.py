@@ -13,25 +13,25 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from epijax.core.arrays import along_first_axis, as_floats, namespace
-from epijax.core.checks import positive_number
-from epijax.core.errors import EpijaxWarning, InputError
 from epijax.core.labels import by_label, without_labels
 from epijax.core.model import Model, Parameter
 from epijax.core.parameters import map_labelled, unknowns, with_parameters
 from epijax.core.schedules import is_schedule
-from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
 from epijax.core.transforms.parts import resolve
 from epijax.core.transforms.rewiring import known_numbers
 from epijax.core.unknown import Unknown, is_unknown
+from epijax.core.validation.structure import structure_of
 from epijax.data.intervals import as_intervals
 from epijax.observe.columns import as_sums, members_of
 from epijax.observe.delays import Delay, delayed
 from epijax.observe.noise import SMALLEST_MEAN, Binomial, NegativeBinomial, Noise, check_positive
 from epijax.observe.surveys import as_survey, labelled_like
 from epijax.observe.timeline import Layout, Timeline, rescaled, week_length
-from epijax.solve.grid import Times, inside
+from epijax.runtime.arguments import positive_number
+from epijax.runtime.arrays import along_first_axis, as_floats, namespace
+from epijax.runtime.errors import EpijaxWarning, InputError
+from epijax.solve.steppers.grid import Times, inside
 
 
 class WeekdayEffect(Unknown):

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epijax.core.arrays import along_first_axis
-from epijax.core.errors import InputError
 from epijax.data.intervals import Intervals, as_intervals
+from epijax.runtime.arrays import along_first_axis
+from epijax.runtime.errors import InputError
 
 
 def labelled_like(tested: Any, data: Any) -> Any:

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from epijax.core.arrays import as_floats
-from epijax.core.errors import InputError
 from epijax.data.intervals import Intervals, as_intervals, to_date
-from epijax.solve.grid import Times
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.errors import InputError
+from epijax.solve.steppers.grid import Times
 
 _SHORT, _PADDING, _MOST_CELLS = 14, 28, 200_000
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from epijax.core.parameters import outermost
-from epijax.inference.change_points import ChangePoints
-from epijax.inference.posterior import Posterior
-from epijax.inference.processes import Process
-from epijax.inference.scrutiny import confounded_pair
-from epijax.inference.waves import Waves
+from epijax.inference.diagnostics.model_checks import confounded_pair
+from epijax.inference.priors.change_points import ChangePoints
+from epijax.inference.priors.processes import Process
+from epijax.inference.priors.waves import Waves
+from epijax.inference.results.posterior import Posterior
 from epijax.observe.observations import Incidence, Observation
 from epijax.report.recording import recording_warnings
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epijax.data.write import csv_text
-from epijax.inference.posterior import Posterior
+from epijax.inference.results.posterior import Posterior
 from epijax.inference.storage.files import file_bytes, library_versions
 from epijax.report import wording
 from epijax.report.findings import BAND, Findings, SeriesFindings, finite, moment

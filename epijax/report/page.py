@@ -10,15 +10,15 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from epijax.core.checks import positive_number
-from epijax.core.errors import InputError
 from epijax.data.write import write_atomically
-from epijax.inference.diagnostics import LARGEST_RHAT, SMALLEST_ESS
-from epijax.inference.posterior import Posterior
+from epijax.inference.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS
+from epijax.inference.results.posterior import Posterior
 from epijax.inference.storage.files import library_versions
 from epijax.report import specification, wording
 from epijax.report.findings import Findings
 from epijax.report.pictures import Pictures, draw_pictures
+from epijax.runtime.arguments import positive_number
+from epijax.runtime.errors import InputError
 from epijax.solve.accuracy import tolerance
 
 

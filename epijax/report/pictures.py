@@ -13,9 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from epijax.core.diagram import flow_diagram
-from epijax.core.plotting import COLOURS
-from epijax.inference.figures import draw_fit, draw_rt, draw_schedule
+from epijax.core.plotting.diagram import flow_diagram
+from epijax.core.plotting.style import COLOURS
+from epijax.inference.results.figures import draw_fit, draw_rt, draw_schedule
 from epijax.observe.observations import Incidence
 from epijax.report.findings import Findings, SeriesFindings
 from epijax.report.prior_curves import Curve, start_prior_curves

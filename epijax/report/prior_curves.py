@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
-from epijax.core.arrays import as_floats
-from epijax.core.kernels import Kernel
-from epijax.inference.posterior import Posterior
-from epijax.inference.priors import Draw, given
-from epijax.inference.problem import Problem
+from epijax.inference.density.problem import Problem
+from epijax.inference.priors.sites import Draw, given
+from epijax.inference.results.posterior import Posterior
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.kernels import Kernel
 
 _POINTS = 200
 

@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 
-from epijax.core.errors import EpijaxWarning
+from epijax.runtime.errors import EpijaxWarning
 
 
 @contextlib.contextmanager

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from epijax.inference.change_points import ChangePoints
-from epijax.inference.diagnostics import ABOUT_INPUT
-from epijax.inference.processes import DampedTrend, GaussianProcess, MeanReverting, RandomSpline, RandomWalk
-from epijax.inference.waves import Waves
+from epijax.inference.diagnostics.convergence import ABOUT_INPUT
+from epijax.inference.priors.change_points import ChangePoints
+from epijax.inference.priors.processes import DampedTrend, GaussianProcess, MeanReverting, RandomSpline, RandomWalk
+from epijax.inference.priors.waves import Waves
 from epijax.report.findings import BAND, Estimate, Findings, SeriesFindings, finite
 
 METHODS = {

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.arrays import float_type, namespace
 from epijax.core.trajectory import Status, Trajectory
+from epijax.runtime.arrays import float_type, namespace
 
 # Halving the step divides a fifth-order error by 32. Taking only 8 leaves room for coarse grids.
 SMOOTH_GAIN = 8.0

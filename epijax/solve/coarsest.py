@@ -10,12 +10,12 @@ import jax.numpy as jnp
 
 from epijax.core.families.base import Family
 from epijax.core.model import Model
-from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
+from epijax.core.validation.structure import structure_of
 from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, judged
 from epijax.solve.families.dispatch import attempt_family
-from epijax.solve.fixed import solve_fixed
-from epijax.solve.grid import Times, breaks_of
+from epijax.solve.steppers.fixed import solve_fixed
+from epijax.solve.steppers.grid import Times, breaks_of
 
 
 def solve_coarsely(model: Model, times: Times, keep: Sequence[str] | None) -> Trajectory:

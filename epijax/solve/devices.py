@@ -9,8 +9,8 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from epijax.core.kernels import TRACING
-from epijax.core.threads import core_count
+from epijax.runtime.kernels import TRACING
+from epijax.runtime.threads import core_count
 
 # Each is about a fifth faster. Chunks already keep every core busy, so splitting an operation only adds hand-overs.
 _ON_CPU = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}

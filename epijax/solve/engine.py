@@ -6,15 +6,15 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from epijax.core.arrays import float_type
-from epijax.core.errors import InputError
 from epijax.core.families.base import Family, refuse_wrapped_family
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
+from epijax.runtime.arrays import float_type
+from epijax.runtime.errors import InputError
 from epijax.solve.accuracy import tolerance
-from epijax.solve.families.dispatch import FINEST_SUBSTEPS, integrate_family, referee_family
-from epijax.solve.fixed import solve_fixed
-from epijax.solve.tsit5 import ORDER, load_diffrax
+from epijax.solve.families.dispatch import FINEST_SUBSTEPS, integrate_family, reference_solution_of_family
+from epijax.solve.steppers.fixed import solve_fixed
+from epijax.solve.steppers.tsit5 import ORDER, load_diffrax
 
 _MOST_SUBSTEPS = 64
 
@@ -78,7 +78,7 @@ def integrate(
     return solve_fixed(model, times, method.substeps, keep=keep, start=start, stop=stop, batched=batched)
 
 
-def referee(
+def reference_solution(
     model: Model,
     times: Any,
     *,
@@ -92,17 +92,17 @@ def referee(
     It is not finite if the solver gave up, which for an explicit one means: try `stiff`.
     """
     if _is_family(model, start):
-        return referee_family(model, times, stiff, keep, stop)
+        return reference_solution_of_family(model, times, stiff, keep, stop)
     if stiff:
         return _solve_stiff(model, times, tight_tolerance(), keep=keep, start=start, stop=stop, differentiable=False)
     load_diffrax()
-    from epijax.solve.tight import solve_tightly
+    from epijax.solve.steppers.reference import solve_tightly
 
     return solve_tightly(model, times, tight_tolerance(), keep=keep, start=start, stop=stop)
 
 
 def _solve_stiff(model: Model, times: Any, allowed: float, **options: Any) -> Trajectory:
     solver = load_diffrax().Kvaerno5()
-    from epijax.solve.adaptive import solve_adaptive
+    from epijax.solve.steppers.adaptive import solve_adaptive
 
     return solve_adaptive(model, times, solver, allowed, **options)

@@ -10,10 +10,10 @@ import equinox as eqx
 import jax
 from jax.extend import core as jax_core
 
-from epijax.core.arrays import float_type
 from epijax.core.model import Model
-from epijax.core.outside_values import cache_of_traces
-from epijax.core.structure import structure_of
+from epijax.core.validation.structure import structure_of
+from epijax.runtime.arrays import float_type
+from epijax.runtime.code_changes import cache_of_traces
 
 _ZERO_IF_ANY_IS = {"mul", "dot_general"}
 _ZERO_IF_ALL_ARE = {"add", "add_any", "sub", "max", "min", "concatenate", "stack"}

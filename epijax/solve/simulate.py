@@ -12,20 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
 
-from epijax.core.arrays import is_traced, without_gradients
-from epijax.core.checks import is_abstract, positive_number, prepare
-from epijax.core.errors import EpijaxWarning, InputError, SolveError
 from epijax.core.families.base import Family
 from epijax.core.model import Model
-from epijax.core.structure import structure_of
 from epijax.core.trajectory import Status, Trajectory
+from epijax.core.validation.structure import structure_of
+from epijax.core.validation.values import is_abstract, prepare
+from epijax.runtime.arguments import positive_number
+from epijax.runtime.arrays import is_traced, without_gradients
+from epijax.runtime.errors import EpijaxWarning, InputError, SolveError
 from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, halving_error, judged, tolerance, void_if_unsolved
-from epijax.solve.adaptive import UnrolledTsit5, solve_adaptive, solve_stepped
 from epijax.solve.engine import tight_tolerance
 from epijax.solve.families.dispatch import simulate_family, solve_family
-from epijax.solve.fixed import MOST_DIFFERENTIABLE_REFINEMENT, solve_fixed, solve_refined
-from epijax.solve.grid import Times
-from epijax.solve.jumps import find_jumps, with_jumps
+from epijax.solve.steppers.adaptive import UnrolledTsit5, solve_adaptive, solve_stepped
+from epijax.solve.steppers.fixed import MOST_DIFFERENTIABLE_REFINEMENT, solve_fixed, solve_refined
+from epijax.solve.steppers.grid import Times
+from epijax.solve.steppers.jumps import find_jumps, with_jumps
 
 # Steps times compartments: up to here a finer grid is quicker than compiling an adaptive solver.
 _WORK_BEFORE_ADAPTIVE = 2e7

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from epijax.core.checks import whole_number
-from epijax.core.errors import InputError
 from epijax.core.model import Model
-from epijax.core.threads import map_on_cores
-from epijax.inference.priors import Draw
-from epijax.solve.batch import Batch
+from epijax.inference.priors.sites import Draw
+from epijax.runtime.arguments import whole_number
+from epijax.runtime.errors import InputError
+from epijax.runtime.threads import map_on_cores
+from epijax.solve.batches.batch import Batch
+from epijax.solve.batches.rows import on_host, padded, take_rows
 from epijax.solve.devices import compiled, next_device
-from epijax.solve.rows import on_host, padded, take_rows
 from epijax.solve.simulate import simulate
 from epijax.uncertainty.designs import Design
 from epijax.uncertainty.reading import Output

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import qmc
 
-from epijax.core.errors import InputError, unknown_name
+from epijax.runtime.errors import InputError, unknown_name
 
 DESIGNS = ("sobol", "lhs", "random")
 _SOBOL_BITS = 30

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.trajectory import Status
-from epijax.solve.rows import take_rows
+from epijax.runtime.errors import InputError, unknown_name
+from epijax.solve.batches.rows import take_rows
 from epijax.uncertainty.experiment import Experiment
 from epijax.uncertainty.probability import Probability
 from epijax.uncertainty.quantile_map import element_names
@@ -113,7 +113,7 @@ class Ensemble:
 
     def plot(self, *names: str, ax: "Axes | None" = None) -> "Axes":
         """A fan chart of compartments or flows (by default, the infected): the median in 50%, 80% and 95% bands."""
-        from epijax.core.plotting import COLOURS, label_counts, label_dates, new_axes
+        from epijax.core.plotting.style import COLOURS, label_counts, label_dates, new_axes
 
         kept = self._experiment.reading.series
         infected = dict.fromkeys(name.split(".")[0] for name in self._experiment.example.infected)

@@ -9,19 +9,19 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from epijax.core.checks import check_values, require_model
-from epijax.core.errors import InputError
 from epijax.core.model import Model
 from epijax.core.parameters import normalise, unknowns, with_parameters
 from epijax.core.trajectory import Status
-from epijax.inference.priors import Draw, prepare_with_priors, realise
-from epijax.solve.batch import Batch, block_size, build_one, missed, solve_again, solve_pieces, solve_rows
-from epijax.solve.chunks import Sharing, inputs_of
+from epijax.core.validation.values import check_values, require_model
+from epijax.inference.priors.sites import Draw, prepare_with_priors, realise
+from epijax.runtime.errors import InputError
+from epijax.solve.batches.batch import Batch, block_size, build_one, missed, solve_again, solve_pieces, solve_rows
+from epijax.solve.batches.chunks import Sharing, inputs_of
+from epijax.solve.batches.rows import Solved, Table, on_host, padded, row_count, take_rows
 from epijax.solve.devices import compiled
-from epijax.solve.grid import Times
-from epijax.solve.jumps import find_jumps, with_jumps
-from epijax.solve.rows import Solved, Table, on_host, padded, row_count, take_rows
-from epijax.solve.stochastic import chance_for, stochastic_block
+from epijax.solve.steppers.grid import Times
+from epijax.solve.steppers.jumps import find_jumps, with_jumps
+from epijax.solve.stochastic.simulate import chance_for, stochastic_block
 from epijax.uncertainty.designs import Design
 from epijax.uncertainty.quantile_map import QuantileMap
 from epijax.uncertainty.reading import Reading

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from epijax.core.checks import positive_number, whole_number
-from epijax.core.errors import EpijaxWarning, InputError, SolveError
 from epijax.core.model import Model
-from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
-from epijax.solve.chunks import Sharing, solve_all
-from epijax.solve.grid import Times
-from epijax.solve.rows import describe_failures
-from epijax.solve.stochastic import stochastic_batch
+from epijax.core.validation.structure import structure_of
+from epijax.runtime.arguments import positive_number, whole_number
+from epijax.runtime.errors import EpijaxWarning, InputError, SolveError
+from epijax.solve.batches.chunks import Sharing, solve_all
+from epijax.solve.batches.rows import describe_failures
+from epijax.solve.steppers.grid import Times
+from epijax.solve.stochastic.simulate import stochastic_batch
 from epijax.uncertainty.probability import Probability
 
 _USUAL_OUTBREAK = 500

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epijax.core.checks import whole_number
-from epijax.core.errors import EpijaxWarning, InputError, SolveError
 from epijax.core.model import Model
-from epijax.core.structure import structure_of
 from epijax.core.trajectory import Status
-from epijax.inference.posterior import Posterior
-from epijax.solve.chunks import Sharing
-from epijax.solve.grid import Times
-from epijax.solve.rows import describe_failures
-from epijax.solve.sweep import checked_keep
+from epijax.core.validation.structure import structure_of
+from epijax.inference.results.posterior import Posterior
+from epijax.runtime.arguments import whole_number
+from epijax.runtime.errors import EpijaxWarning, InputError, SolveError
+from epijax.solve.batches.chunks import Sharing
+from epijax.solve.batches.rows import describe_failures
+from epijax.solve.batches.sweep import checked_keep
+from epijax.solve.steppers.grid import Times
 from epijax.uncertainty.designs import Design
 from epijax.uncertainty.ensemble import Ensemble
 from epijax.uncertainty.experiment import Experiment

@@ -12,13 +12,13 @@ import numpyro.distributions as dist
 from numpyro import handlers
 from scipy import special
 
-from epijax.core.arrays import float_type
-from epijax.core.kernels import TRACING
 from epijax.core.model import Model
 from epijax.core.parameters import named_nodes
-from epijax.inference.priors import Draw, sample_unknowns
+from epijax.inference.priors.sites import Draw, sample_unknowns
+from epijax.runtime.arrays import float_type
+from epijax.runtime.kernels import TRACING
+from epijax.solve.batches.rows import on_host, padded
 from epijax.solve.devices import compiled
-from epijax.solve.rows import on_host, padded
 
 _ROWS = 1024
 

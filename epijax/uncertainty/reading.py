@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from epijax.core.arrays import float_type
-from epijax.core.errors import InputError
 from epijax.core.model import Model
-from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
 from epijax.core.transforms.parts import parts_of
-from epijax.solve.grid import Times
+from epijax.core.validation.structure import structure_of
+from epijax.runtime.arrays import float_type
+from epijax.runtime.errors import InputError
+from epijax.solve.steppers.grid import Times
 
 Output = Callable[[Trajectory], Any]
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epijax.core.errors import EpijaxWarning, InputError, SolveError
 from epijax.core.model import Model
 from epijax.core.trajectory import Status
-from epijax.inference.posterior import Posterior
-from epijax.solve.chunks import Sharing
-from epijax.solve.grid import Times
+from epijax.inference.results.posterior import Posterior
+from epijax.runtime.errors import EpijaxWarning, InputError, SolveError
+from epijax.solve.batches.chunks import Sharing
+from epijax.solve.steppers.grid import Times
 from epijax.uncertainty.experiment import Experiment
 from epijax.uncertainty.quantile_map import QuantileMap, element_names
 from epijax.uncertainty.reading import Output, Reading

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from epijax.core.checks import whole_number
-from epijax.core.errors import InputError, SolveError
 from epijax.core.model import Model
-from epijax.solve.chunks import Sharing
+from epijax.runtime.arguments import whole_number
+from epijax.runtime.errors import InputError, SolveError
+from epijax.solve.batches.chunks import Sharing
 from epijax.uncertainty.designs import Design
 from epijax.uncertainty.reading import Output
 from epijax.uncertainty.response import Response, varies

@@ -6,9 +6,9 @@ from concurrent.futures import Executor
 import numpy as np
 import pandas as pd
 
-from epijax.core.checks import whole_number
 from epijax.core.model import Model
-from epijax.solve.chunks import Sharing
+from epijax.runtime.arguments import whole_number
+from epijax.solve.batches.chunks import Sharing
 from epijax.uncertainty.designs import Design
 from epijax.uncertainty.reading import Output
 from epijax.uncertainty.response import Response, varies

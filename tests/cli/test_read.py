@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 from epijax.cli.app import app
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 TOTALS = """region;when;total;tests
 A;01/03/2020;0;9

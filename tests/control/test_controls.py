@@ -8,7 +8,7 @@ from scipy.integrate import quad
 import epijax as ej
 from benchmarks.control_problems import small_sir
 from epijax.control.source import Source
-from epijax.solve.grid import Times
+from epijax.solve.steppers.grid import Times
 
 
 def two_ages():

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import epijax as ej
-from epijax.core.checks import prepare
-from epijax.inference.problem import Study
+from epijax.core.validation.values import prepare
+from epijax.inference.density.problem import Study
 
 GROUPS, SIZES = ["young", "old"], [7e3, 3e3]
 SIR = ej.models.SIR(beta=0.1, gamma=0.2, initial={"I": 10})

@@ -3,8 +3,8 @@ import warnings
 
 import pytest
 
-from epijax.core.errors import EpijaxWarning
 from epijax.data.read import read_cases
+from epijax.runtime.errors import EpijaxWarning
 
 
 @pytest.fixture

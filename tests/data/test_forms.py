@@ -11,10 +11,10 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from epijax.core.errors import EpijaxWarning, InputError
 from epijax.data import delimited
 from epijax.data.read import read_cases
 from epijax.data.table import read_table
+from epijax.runtime.errors import EpijaxWarning, InputError
 
 DATES = pd.date_range("2020-11-25", periods=8)
 COUNTS = [29, 0, 998, 1010, 1234567, 12000, 40, 7]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from epijax.core.errors import InputError
+from epijax.runtime.errors import InputError
 
 REGIONS = "date,region,cases\n" + "".join(
     f"2020-03-0{day},{region},{count + day}\n"

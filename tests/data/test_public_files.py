@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from epijax.core.errors import InputError
 from epijax.data.read import read_cases
 from epijax.data.table import read_table
+from epijax.runtime.errors import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore::epijax.core.errors.EpijaxWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::epijax.runtime.errors.EpijaxWarning")
 
 
 def assert_matches(series, expected):

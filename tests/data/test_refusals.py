@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from epijax.core.errors import InputError
 from epijax.data import limits
 from epijax.data.read import read_cases
+from epijax.runtime.errors import InputError
 
 GOOD = "date,n\n2020-03-01,4\n2020-03-02,5\n2020-03-03,1\n"
 AMBIGUOUS = "date,n\n01/02/2020,1\n02/02/2020,2\n"

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from epijax.core.errors import InputError
 from epijax.data.intervals import as_intervals
+from epijax.runtime.errors import InputError
 
 NAN = np.nan
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import dblquad, quad
 
 import epijax as ej
-from epijax.core.checks import prepare
+from epijax.core.validation.values import prepare
 from epijax.solve.engine import Method, integrate
 from tests.families.references import erlang_seir, gap
 

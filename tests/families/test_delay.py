@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import epijax as ej
-from epijax.core.checks import prepare
+from epijax.core.validation.values import prepare
 from epijax.solve.engine import Method, integrate
 from tests.families.references import by_steps, erlang_seir, gap
 

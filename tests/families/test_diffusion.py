@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import epijax as ej
-from epijax.core.checks import prepare
-from epijax.solve.engine import Method, integrate, referee
+from epijax.core.validation.values import prepare
+from epijax.solve.engine import Method, integrate, reference_solution
 from tests.families.references import erlang_seir, gap
 
 
@@ -79,7 +79,9 @@ def test_a_grid_that_is_too_coarse_or_a_step_that_is_unstable_is_not_passed_over
     with pytest.raises(ej.SolveError, match="grid is too coarse"):
         ej.simulate(model, 40)
     with pytest.warns(ej.EpijaxWarning, match="grid is too coarse"):  # as a fit or a plan checks its result
-        jax.block_until_ready(eqx.filter_jit(lambda own: referee(own, np.arange(41.0)))(prepare(model, "test")))
+        jax.block_until_ready(
+            eqx.filter_jit(lambda own: reference_solution(own, np.arange(41.0)))(prepare(model, "test"))
+        )
         jax.effects_barrier()
     with pytest.raises(ej.SolveError, match="not finite on this step"):
         ej.simulate(ej.with_parameters(model, {"diffusivity": 2000.0}), 40, step=1)

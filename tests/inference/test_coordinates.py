@@ -5,8 +5,8 @@ import numpyro.distributions as dist
 import pytest
 
 import epijax as ej
-from epijax.inference.coordinates import Target, to_point
-from epijax.inference.problem import Study
+from epijax.inference.density.coordinates import Target, to_point
+from epijax.inference.density.problem import Study
 from epijax.solve.engine import Method
 
 

@@ -11,10 +11,10 @@ from scipy.integrate import solve_ivp
 import epijax as ej
 from benchmarks.workloads import italy_cases, italy_problem, school_problem
 from epijax.data.examples import BOYS_IN_BED
-from epijax.inference.density import Density
-from epijax.inference.diagnostics import convergence
-from epijax.inference.problem import Study
-from epijax.inference.scrutiny import meaningless_r0, pareto_k
+from epijax.inference.density.log_density import Density
+from epijax.inference.density.problem import Study
+from epijax.inference.diagnostics.convergence import convergence
+from epijax.inference.diagnostics.model_checks import meaningless_r0, pareto_k
 
 
 def in_bed(beta, gamma):
@@ -79,7 +79,7 @@ def test_the_gradient_matches_finite_differences(public_data):
 
 
 def test_a_seed_fixes_the_draws_on_any_number_of_cores(school, monkeypatch):
-    monkeypatch.setattr("epijax.core.threads.core_count", lambda: 1)
+    monkeypatch.setattr("epijax.runtime.threads.core_count", lambda: 1)
     np.testing.assert_array_equal(ej.sample(*school_problem(), seed=0)["beta"], school["beta"])
     assert not np.array_equal(ej.sample(*school_problem(), seed=1)["beta"], school["beta"])
 

@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 import epijax as ej
 from benchmarks.workloads import italy_cases, italy_problem
 from epijax.core.parameters import normalise
-from epijax.inference.priors import draw_priors, prepare_with_priors, realise, sites_of
+from epijax.inference.priors.sites import draw_priors, prepare_with_priors, realise, sites_of
 
 MOBILITY = np.array([[0.0, 1.0], [-0.5, 0.0], [-1.0, 2.0]])
 

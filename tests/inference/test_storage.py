@@ -19,7 +19,7 @@ import xarray
 from scipy import integrate, stats
 
 import epijax as ej
-from epijax.inference.problem import Study
+from epijax.inference.density.problem import Study
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 VERSION_1 = FIXTURES / "simulated-v1.nc"

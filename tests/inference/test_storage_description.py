@@ -19,7 +19,7 @@ from numpyro.distributions import constraints, transforms
 
 import epijax as ej
 from epijax.core.parameters import normalise
-from epijax.inference.diagnostics import Diagnostics
+from epijax.inference.diagnostics.convergence import Diagnostics
 from epijax.inference.storage import names
 from epijax.inference.storage.describe import Describer
 from epijax.inference.storage.rebuild import Rebuilder

@@ -7,7 +7,7 @@ import epijax as ej
 from epijax.cli.fitting import Fitting
 from epijax.core.parameters import normalise
 from epijax.inference.defaults import Assumptions
-from epijax.inference.priors import realise
+from epijax.inference.priors.sites import realise
 
 DURATIONS = {"latent_days": 3.0, "infectious_days": 4.0}
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from epijax.core.checks import prepare
 from epijax.core.flows import net_change
+from epijax.core.validation.values import prepare
 
 
 def slope_of(model):

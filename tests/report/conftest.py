@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import epijax as ej
-from epijax.inference.diagnostics import Diagnostics
-from epijax.inference.problem import Study
+from epijax.inference.density.problem import Study
+from epijax.inference.diagnostics.convergence import Diagnostics
 from epijax.report.outputs import write_outputs
 from epijax.solve.engine import Method
 

@@ -16,8 +16,8 @@ from scipy import special, stats
 
 import epijax as ej
 from epijax.core.unknown import Unknown
-from epijax.inference.diagnostics import Diagnostics
-from epijax.inference.problem import Study
+from epijax.inference.density.problem import Study
+from epijax.inference.diagnostics.convergence import Diagnostics
 from epijax.report import wording
 from epijax.report.findings import Findings
 from epijax.report.prior_curves import start_prior_curves

@@ -8,8 +8,8 @@ import pytest
 import epijax as ej
 from epijax.cli.demo import simulated_cases
 from epijax.cli.fitting import Fitting
-from epijax.inference.diagnostics import Diagnostics, with_input_warnings
-from epijax.inference.problem import Study
+from epijax.inference.density.problem import Study
+from epijax.inference.diagnostics.convergence import Diagnostics, with_input_warnings
 from epijax.inference.sample import Settings, sample_study
 from epijax.report import wording
 from epijax.report.findings import Findings

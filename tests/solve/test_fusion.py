@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.solve.fusion import in_one_pass, with_reciprocals
+from epijax.solve.steppers.fusion import in_one_pass, with_reciprocals
 
 
 def test_one_pass_changes_no_value_or_derivative():

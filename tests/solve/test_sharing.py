@@ -17,8 +17,8 @@ import pytest
 
 import epijax as ej
 from epijax.cli.cluster import executor_at
-from epijax.core.checkpoint import fingerprint
-from epijax.core.jobs import run_tasks
+from epijax.runtime.checkpoint import fingerprint
+from epijax.runtime.jobs import run_tasks
 from tests.cluster import cluster  # noqa: F401
 
 MODEL = ej.models.SIR(beta=0.3, gamma=0.1, population=1000, initial={"I": 5})
@@ -99,8 +99,8 @@ def test_a_scheduler_that_does_not_answer_is_bad_input():
 KILLED_ON_THREE_DEVICES = """
 import json, os, signal, sys
 import epijax, jax
-from epijax.core.checkpoint import Checkpoint, fingerprint
-from epijax.solve import batch
+from epijax.runtime.checkpoint import Checkpoint, fingerprint
+from epijax.solve.batches import batch
 from tests.solve.test_sharing import sweep, with_priors
 
 devices, saved, solve_pieces, save = set(), [], batch.solve_pieces, Checkpoint.save

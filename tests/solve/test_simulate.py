@@ -7,8 +7,8 @@ import pytest
 from scipy.interpolate import PchipInterpolator
 
 import epijax as ej
-from epijax.core.checks import prepare
-from epijax.solve.engine import referee
+from epijax.core.validation.values import prepare
+from epijax.solve.engine import reference_solution
 from tests import oracles
 
 
@@ -191,7 +191,7 @@ def test_growth_without_bound_is_an_error():
 
 
 def test_the_referee_is_tight_across_a_pulse_and_gives_up_on_a_stiff_model():
-    check = eqx.filter_jit(lambda model: referee(model, np.arange(181.0)))
+    check = eqx.filter_jit(lambda model: reference_solution(model, np.arange(181.0)))
     pulsed = ej.Steps([0.3, 40, 0.3], at=[30.31, 30.36])
     exact = oracles.seir(pulse, 1 / 3, 0.2, breaks=[30.31, 30.36])
     assert oracles.error_by_peak(check(prepare(seir(pulsed), "test")), exact) < 1e-8

@@ -7,9 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.arrays import namespace
-from epijax.core.checks import positive_number, whole_number
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.families.gridded import FEWEST_CELLS, Gridded, by_cell, grid_options, local_rates
 from epijax.core.families.own_total import warn_of_own_total
 from epijax.core.families.profiles import Profile, refuse_negative
@@ -17,6 +14,9 @@ from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model
 from epijax.core.transforms.parts import parts_of
 from epijax.core.transforms.rewiring import changed, next_to_nobody, with_sizes
+from epijax.runtime.arguments import positive_number, whole_number
+from epijax.runtime.arrays import namespace
+from epijax.runtime.errors import InputError, unknown_name
 
 
 class Aged(Gridded):

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from epijax.core.errors import InputError
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model
+from epijax.runtime.errors import InputError
 
 
 class Family(Model):

@@ -10,9 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.arrays import namespace
-from epijax.core.checks import positive_number, require_model
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.families.base import Family
 from epijax.core.families.kernels import NEGLIGIBLE_MASS, DelayKernel, as_kernel
 from epijax.core.families.own_total import warn_of_own_total
@@ -21,8 +18,12 @@ from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter, Transform
 from epijax.core.parameters import named_nodes, normalise
 from epijax.core.schedules import is_schedule
-from epijax.core.structure import structure_of
 from epijax.core.transforms.rewiring import changed, with_sizes
+from epijax.core.validation.structure import structure_of
+from epijax.core.validation.values import require_model
+from epijax.runtime.arguments import positive_number
+from epijax.runtime.arrays import namespace
+from epijax.runtime.errors import InputError, unknown_name
 
 
 class Past(eqx.Module):

@@ -8,15 +8,15 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.arrays import float_type
-from epijax.core.checks import positive_number, whole_number
-from epijax.core.errors import InputError
 from epijax.core.families.gridded import FEWEST_CELLS, Gridded, grid_options, local_rates
 from epijax.core.families.profiles import refuse_negative
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Parameter
 from epijax.core.transforms.parts import resolve
 from epijax.core.transforms.rewiring import changed, living, merged
+from epijax.runtime.arguments import positive_number, whole_number
+from epijax.runtime.arrays import float_type
+from epijax.runtime.errors import InputError
 
 _EDGES = ("no-flux", "absorbing")
 

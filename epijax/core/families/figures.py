@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epijax.core.errors import InputError
 from epijax.core.trajectory import Trajectory
 from epijax.core.transforms.parts import parts_of
+from epijax.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +17,7 @@ def plot_map(run: Trajectory, name: str, *, at: float | None = None, ax: "Axes |
 
     On a rectangle it maps the front, as the time at which each place peaks; or, with `at`, the people at that time.
     """
-    from epijax.core.plotting import new_axes
+    from epijax.core.plotting.style import new_axes
 
     axes = dict(run.axes)
     grid = [axis for axis in list(axes)[-2:] if axis in ("x", "y")] or [

@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.arrays import along_first_axis, namespace
-from epijax.core.checks import require_model
-from epijax.core.errors import InputError
 from epijax.core.families.base import Family
 from epijax.core.families.profiles import Profile, refuse_negative
 from epijax.core.flows import Flow, State, add_up
 from epijax.core.model import Model, Transform
 from epijax.core.parameters import get_parameter, with_parameters
 from epijax.core.transforms.rewiring import changed, moves_between_groups
+from epijax.core.validation.values import require_model
+from epijax.runtime.arrays import along_first_axis, namespace
+from epijax.runtime.errors import InputError
 
 FEWEST_CELLS = 4
 

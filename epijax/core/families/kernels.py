@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from epijax.core.arrays import as_floats, is_traced, namespace
-from epijax.core.checks import positive_number
-from epijax.core.errors import InputError
 from epijax.core.families.profiles import Profile, gauss, refuse_negative
 from epijax.core.model import Parameter
 from epijax.core.transforms.by_group import ArrayParameter
+from epijax.runtime.arguments import positive_number
+from epijax.runtime.arrays import as_floats, is_traced, namespace
+from epijax.runtime.errors import InputError
 
 NEGLIGIBLE_MASS = 1e-6
 _NODES, _WEIGHTS = gauss(6)

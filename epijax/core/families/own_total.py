@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.checks import mixed_state
-from epijax.core.errors import EpijaxWarning
 from epijax.core.flows import Infection
 from epijax.core.model import Model
 from epijax.core.transforms.rewiring import with_sizes
+from epijax.core.validation.values import mixed_state
+from epijax.runtime.errors import EpijaxWarning
 
 
 def warn_of_own_total(model: Model, shown: str) -> None:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.arrays import as_floats, is_traced, namespace
-from epijax.core.errors import InputError
 from epijax.core.schedules import Function, Ramp, Schedule, Spline, Steps
 from epijax.core.transforms.by_group import ArrayParameter
+from epijax.runtime.arrays import as_floats, is_traced, namespace
+from epijax.runtime.errors import InputError
 
 _CURVES = {curve.__name__: curve for curve in (Steps, Ramp, Spline)}
 

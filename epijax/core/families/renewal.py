@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
 
-from epijax.core.checks import mixed_state, prepare, require_model
-from epijax.core.errors import InputError
 from epijax.core.families.delay import DelayModel, Past
 from epijax.core.families.kernels import NEGLIGIBLE_MASS
 from epijax.core.families.profiles import gauss
 from epijax.core.flows import Flow, Infection, State, net_change
 from epijax.core.model import Model, Transform
-from epijax.core.structure import structure_of
 from epijax.core.transforms.rewiring import changed
+from epijax.core.validation.structure import structure_of
+from epijax.core.validation.values import mixed_state, prepare, require_model
+from epijax.runtime.errors import InputError
 
 _COURSE = "course of infection"
 

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.errors import EpijaxWarning, InputError
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model
 from epijax.core.transforms.degrees import Degrees, degrees_of
 from epijax.core.transforms.rewiring import changed, moves_between_groups
+from epijax.runtime.errors import EpijaxWarning, InputError
 
 CountParameter: TypeAlias = Annotated[Any, "CountParameter"]
 """A `Parameter` counted in people, such as doses a day. Given by group, each value is that group's own."""

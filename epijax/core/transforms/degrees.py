@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core as jax_core
 
-from epijax.core.arrays import float_type
 from epijax.core.flows import Infection, State
 from epijax.core.model import Model
-from epijax.core.outside_values import cache_of_traces
+from epijax.runtime.arrays import float_type
+from epijax.runtime.code_changes import cache_of_traces
 
 Degree = int | None
 _SUMS = {"add", "sub", "concatenate", "stack"}

@@ -6,12 +6,12 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from epijax.core.errors import InputError
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Parameter, Transform
 from epijax.core.transforms.by_group import CountParameter
 from epijax.core.transforms.parts import resolve
 from epijax.core.transforms.rewiring import living, merged, on_axes, require_ode
+from epijax.runtime.errors import InputError
 
 
 def removals(kind: str, rate: Any, y: State, names: Sequence[str]) -> dict[str, Flow]:

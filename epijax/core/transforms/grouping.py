@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from epijax.core.arrays import as_floats, is_traced
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.labels import by_label
 from epijax.core.model import Model, Transform
 from epijax.core.parameters import with_ones_for_priors, with_parameters
 from epijax.core.transforms.rewiring import changed, layers, require_ode, with_original
 from epijax.core.unknown import is_unknown
+from epijax.runtime.arrays import as_floats, is_traced
+from epijax.runtime.errors import InputError, unknown_name
 
 Labels = tuple[Any, ...]
 Axes = tuple[tuple[str, Labels], ...]

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.errors import InputError
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Parameter, Transform
 from epijax.core.transforms.by_group import CountParameter
 from epijax.core.transforms.parts import parts_of, resolve
 from epijax.core.transforms.rewiring import changed, check_range, layers, on_axes, require_ode
+from epijax.runtime.errors import InputError
 
 
 class MassAction(eqx.Module):

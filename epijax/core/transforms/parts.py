@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from epijax.core.errors import unknown_name
+from epijax.runtime.errors import unknown_name
 
 
 def parts_of(name: str, known: Iterable[str]) -> list[str]:

@@ -6,8 +6,6 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from epijax.core.arrays import as_floats, is_traced
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Parameter, Transform
 from epijax.core.transforms.by_group import ArrayParameter
@@ -17,6 +15,8 @@ from epijax.core.transforms.quarantine import at_large
 from epijax.core.transforms.rewiring import changed, check_range, known_numbers, merged, on_axes
 from epijax.core.transforms.routes import Departures, Journeys, Routes, lay_out
 from epijax.core.transforms.stratify import Grouped
+from epijax.runtime.arrays import as_floats, is_traced
+from epijax.runtime.errors import InputError, unknown_name
 
 
 class Patches(Grouped):

@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter, Transform
 from epijax.core.transforms.parts import part_name, parts_of, resolve
@@ -20,6 +19,7 @@ from epijax.core.transforms.rewiring import (
     on_axes,
     require_new,
 )
+from epijax.runtime.errors import InputError, unknown_name
 
 
 class Quarantined(Transform):

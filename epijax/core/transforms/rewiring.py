@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.arrays import float_type, is_traced
-from epijax.core.checks import require_model
-from epijax.core.errors import InputError
 from epijax.core.families.base import Family
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Transform
 from epijax.core.transforms.degrees import degrees_of
+from epijax.core.validation.values import require_model
+from epijax.runtime.arrays import float_type, is_traced
+from epijax.runtime.errors import InputError
 
 Node = TypeVar("Node")
 

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.arrays import namespace
 from epijax.core.flows import Flow, add_up
 from epijax.core.transforms.by_group import ArrayParameter
+from epijax.runtime.arrays import namespace
 
 # XLA's scatter is slow on a CPU. A small matrix product beats it, and so do a few gathers.
 _MOST_PATCHES_FOR_MATRIX = 48

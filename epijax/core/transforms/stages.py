@@ -6,12 +6,12 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from epijax.core.checks import whole_number
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Transform
 from epijax.core.transforms.parts import part_name, resolve
 from epijax.core.transforms.rewiring import Exits, changed, merged, moves_between_groups, require_ode, with_sizes
+from epijax.runtime.arguments import whole_number
+from epijax.runtime.errors import InputError, unknown_name
 
 
 class Staged(Transform):

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.errors import InputError
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Parameter, Transform
 from epijax.core.transforms.by_group import ArrayParameter, ByGroup
@@ -20,6 +19,7 @@ from epijax.core.transforms.rewiring import (
     on_axes,
     with_sizes,
 )
+from epijax.runtime.errors import InputError
 
 
 class Grouped(Transform):

@@ -7,8 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.arrays import as_floats
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter, Share, Transform
 from epijax.core.schedules import is_schedule
@@ -25,6 +23,8 @@ from epijax.core.transforms.rewiring import (
     require_new,
     with_sizes,
 )
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.errors import InputError, unknown_name
 
 
 class Vaccinated(Transform):

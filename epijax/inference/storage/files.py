@@ -12,16 +12,16 @@ from typing import Any
 import h5py
 import numpy as np
 
-from epijax.core.errors import InputError, unknown_name
 from epijax.core.parameters import normalise
 from epijax.data.write import write_atomically
-from epijax.inference.posterior import Posterior
-from epijax.inference.priors import prepare_with_priors
-from epijax.inference.problem import Study
+from epijax.inference.density.problem import Study
+from epijax.inference.priors.sites import prepare_with_priors
+from epijax.inference.results.posterior import Posterior
 from epijax.inference.storage.describe import Describer, fields_of
 from epijax.inference.storage.groups import draws_group, observed_group, variable_name
 from epijax.inference.storage.netcdf import netcdf_bytes, read_numbers, read_text
 from epijax.inference.storage.rebuild import Rebuilder, with_defaults
+from epijax.runtime.errors import InputError, unknown_name
 
 FORMAT = "epijax fit"
 FORMAT_VERSION = 1

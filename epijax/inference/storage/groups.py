@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 import epijax
-from epijax.core.errors import EpijaxError
+from epijax.runtime.errors import EpijaxError
 
 if TYPE_CHECKING:
-    from epijax.inference.posterior import Posterior
+    from epijax.inference.results.posterior import Posterior
     from epijax.observe.observations import Observation
 
 _SAMPLE = ("chain", "draw")

@@ -14,7 +14,7 @@ from numpyro.distributions import constraints, transforms
 
 import epijax
 from epijax.data.intervals import Intervals
-from epijax.inference.diagnostics import Diagnostics
+from epijax.inference.diagnostics.convergence import Diagnostics
 from epijax.observe.timeline import Timeline
 from epijax.solve.engine import Method
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epijax.core.errors import InputError
 from epijax.core.schedules import Function
 from epijax.inference.storage.describe import ARRAY_KINDS, construct
 from epijax.inference.storage.names import NUMPYRO_BASES, RENAMED_FIELDS, find_class
+from epijax.runtime.errors import InputError
 
 _UPGRADE = "It may come from a later release: upgrade epijax and numpyro."
 

@@ -17,9 +17,9 @@ from epijax.core.families.diffusion import Diffused
 from epijax.core.families.gridded import Gridded
 from epijax.core.flows import Flow, net_change
 from epijax.core.trajectory import Trajectory
-from epijax.solve.fixed import Values, assemble, split_keep, starting_values
-from epijax.solve.grid import inside, make_grid
-from epijax.solve.jumps import with_jumps
+from epijax.solve.steppers.fixed import Values, assemble, split_keep, starting_values
+from epijax.solve.steppers.grid import inside, make_grid
+from epijax.solve.steppers.jumps import with_jumps
 
 STAGES_PER_STEP = 6.0
 """A step is as stable and as positive as this many Euler steps."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
-from epijax.solve.fixed import assemble, slopes_and_rates, split_keep, starting_values
+from epijax.solve.steppers.fixed import assemble, slopes_and_rates, split_keep, starting_values
 
 
 def solve_discrete(model: Model, times: np.ndarray, keep: Sequence[str] | None, stop: Any = None) -> Trajectory:

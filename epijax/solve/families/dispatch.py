@@ -13,19 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any, unvmap_max
 
-from epijax.core.arrays import is_traced, without_gradients
-from epijax.core.errors import EpijaxWarning, InputError, SolveError
 from epijax.core.families.base import DiscreteModel, Family
 from epijax.core.families.delay import DelayModel
 from epijax.core.families.diffusion import Diffused
 from epijax.core.families.gridded import Gridded
-from epijax.core.structure import structure_of
 from epijax.core.trajectory import Trajectory
+from epijax.core.validation.structure import structure_of
+from epijax.runtime.arrays import is_traced, without_gradients
+from epijax.runtime.errors import EpijaxWarning, InputError, SolveError
 from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, judged, tolerance, void_if_unsolved
 from epijax.solve.families.cells import MOST_TRACED_SUBSTEPS, STAGES_PER_STEP, solve_cells
 from epijax.solve.families.discrete import solve_discrete
 from epijax.solve.families.memory import solve_memory
-from epijax.solve.grid import Times
+from epijax.solve.steppers.grid import Times
 
 Keep = Sequence[str] | None
 FINEST_SUBSTEPS = 128
@@ -48,8 +48,8 @@ def integrate_family(model: Family, times: Any, substeps: int, keep: Keep, stop:
     raise InputError(f"{type(model).__name__} belongs to no family that epijax can solve.")
 
 
-def referee_family(model: Family, times: Any, finest: bool, keep: Keep, stop: Any) -> Trajectory:
-    """`engine.referee` for a family: NaN unless two fine runs agree. It warns of a grid that is too coarse."""
+def reference_solution_of_family(model: Family, times: Any, finest: bool, keep: Keep, stop: Any) -> Trajectory:
+    """The reference solution of a family: NaN unless two fine runs agree. It warns of a grid that is too coarse."""
     if isinstance(model, DiscreteModel):
         return integrate_family(model, times, 1, keep, stop)
     if isinstance(model, Gridded):

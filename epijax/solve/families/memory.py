@@ -14,16 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import polynomial
 
-from epijax.core.arrays import along_first_axis, namespace
-from epijax.core.errors import InputError
 from epijax.core.families.delay import DelayModel, Past, mass_beyond
 from epijax.core.families.kernels import NEGLIGIBLE_MASS
 from epijax.core.families.profiles import gauss
 from epijax.core.flows import net_change
 from epijax.core.schedules import is_schedule
 from epijax.core.trajectory import Trajectory
-from epijax.solve.fixed import assemble, split_keep, starting_values
-from epijax.solve.grid import make_grid
+from epijax.runtime.arrays import along_first_axis, namespace
+from epijax.runtime.errors import InputError
+from epijax.solve.steppers.fixed import assemble, split_keep, starting_values
+from epijax.solve.steppers.grid import make_grid
 
 _NODES, _WEIGHTS = gauss(3)
 _BASIS = np.linalg.inv(np.vander(_NODES, increasing=True))  # (power, node)

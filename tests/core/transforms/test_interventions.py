@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import epijax as ej
-from epijax.core.checks import prepare
 from epijax.core.families.base import DiscreteModel
+from epijax.core.validation.values import prepare
 from epijax.models import SEIR, SIQR, SIR, SIRD, SVIR, WildlifeSIR
 from tests.models.equations import run_of, slope_of
 

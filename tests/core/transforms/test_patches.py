@@ -3,9 +3,9 @@ import pytest
 from scipy import sparse
 
 import epijax as ej
-from epijax.core.checks import prepare
-from epijax.core.structure import structure_of
 from epijax.core.transforms.patches import counted_by_route
+from epijax.core.validation.structure import structure_of
+from epijax.core.validation.values import prepare
 from tests.models.equations import slope_of
 
 SIS = ej.models.SIS(0.5, 0.2)

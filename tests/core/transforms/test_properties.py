@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import epijax as ej
-from epijax.core.checks import prepare
 from epijax.core.transforms.rewiring import layers
+from epijax.core.validation.values import prepare
 from tests.models.equations import slope_of
 
 SIZES = np.array([200.0, 500.0, 300.0])

@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg, stats
 
 import epijax as ej
-from epijax.core.checks import prepare
+from epijax.core.validation.values import prepare
 from tests.models.equations import run_of, slope_of
 
 TIMES = np.linspace(0, 30, 31)

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import epijax as ej
-from epijax.core.checks import prepare
 from epijax.core.parameters import unknowns
-from epijax.inference.priors import prepare_with_priors
+from epijax.core.validation.values import prepare
+from epijax.inference.priors.sites import prepare_with_priors
 from epijax.solve.engine import Method, integrate
 from tests.models.equations import run_of, slope_of
 

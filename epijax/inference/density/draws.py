@@ -1,0 +1,68 @@
+"""From a sampler's positions to named values."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from epijax.analysis.reproduction import basic_reproduction_number, has_reproduction_number
+from epijax.inference.density.coordinates import AtPoint, Frame, Target, to_point
+from epijax.inference.density.log_density import Density
+from epijax.inference.diagnostics.convergence import Diagnostics
+from epijax.inference.priors.sites import Draw
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.errors import unknown_name
+from epijax.runtime.kernels import Kernel
+
+_CHUNK = 100
+
+
+class Drawn(NamedTuple):
+    """What an algorithm gives: (chain, draw) positions in a frame, and its own record of each."""
+
+    frame: Frame
+    positions: np.ndarray
+    diagnostics: Diagnostics
+    statistics: dict[str, np.ndarray]
+
+
+def _constrain(fixed: tuple[Target, bool], positions: Any, frame: Frame) -> tuple[Draw, Draw, Any]:
+    target, with_r0 = fixed
+
+    def one(position: Any) -> tuple[Draw, Draw, Any]:
+        point, _ = to_point(target, frame, position)
+        with AtPoint(target, point) as at:
+            model, _ = target.problem.sample_priors()
+        return ({"r0": basic_reproduction_number(model)} if with_r0 else {}) | at.values, at.scales, point
+
+    return jax.vmap(one)(positions)
+
+
+def draws_kernel(density: Density) -> Kernel:
+    """Start compiling the map from positions to values."""
+    positions = as_floats(np.zeros((_CHUNK, density.target.size)))
+    return Kernel(
+        _constrain, (density.target, has_reproduction_number(density.study.example)), positions, density.plain
+    )
+
+
+def collect(density: Density, frame: Frame, positions: np.ndarray) -> tuple[Draw, Draw, Any]:
+    """Every site and R0 at (chain, draw) positions, the scale of each block of innovations, and the points."""
+    rows = as_floats(positions.reshape(-1, positions.shape[-1]))
+    values, scales, points = jax.tree.map(
+        lambda column: column.reshape(positions.shape[:2] + column.shape[1:]),
+        draws_kernel(density).over_rows(rows, _CHUNK, jax.device_put(frame)),
+    )
+    # The grid's padding gave time-varying sites values past the end of the data.
+    sites = density.study.sites
+    trimmed = {name: values[name][(..., *map(slice, site["shape"]))] for name, site in sites.items()}
+    return trimmed | {name: column for name, column in values.items() if name not in sites}, scales, points
+
+
+def look_up(values: Mapping[str, Any], name: str) -> Any:
+    """The entry called `name`, or the only one whose name ends in it: `overdispersion` for `I.overdispersion`."""
+    matches = [name] if name in values else [known for known in values if known.endswith(f".{name}")]
+    if len(matches) != 1:
+        raise unknown_name("estimate", name, matches or values)
+    return values[matches[0]]

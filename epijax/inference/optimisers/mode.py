@@ -1,0 +1,126 @@
+"""Finding the posterior's mode, and the frame in which it is close to a standard normal."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from epijax.inference.density.coordinates import Frame
+from epijax.inference.density.log_density import Density
+from epijax.inference.optimisers.centring import centred_frame
+from epijax.inference.optimisers.minimise import Minimum, minimise
+from epijax.runtime.arrays import as_floats
+from epijax.runtime.errors import InputError
+from epijax.runtime.threads import single_threaded_blas
+
+_CANDIDATES_FOR_EACH_START = 16
+_CELLS_IN_A_STAGE = 28
+_RIVAL_LOG_DENSITY = 4.0
+
+
+class Mode(NamedTuple):
+    """The frame whose origin is the mode.
+
+    Attributes:
+        reach: each coordinate's prior standard deviation.
+        is_scale: which coordinates set the scale of innovations.
+        rival: the point of another mode that is nearly as high, if a start found one.
+    """
+
+    frame: Frame
+    converged: bool
+    reach: np.ndarray
+    is_scale: np.ndarray
+    rival: np.ndarray | None
+
+
+@single_threaded_blas()
+def find_mode(density: Density, starts: int, rng: np.random.Generator) -> Mode:
+    """Search from several starts drawn about the prior, with the innovations' scales held, and keep the best."""
+    centre, reach = _prior_outline(density)
+    is_scale = _scale_coordinates(density, centre)
+    free = np.diag(reach)[:, ~is_scale]
+    objective = density.objective(density.plain)
+    points = _starting_points(density, centre, reach * ~is_scale, starts, rng)
+    found = [_follow_the_data(density, points[0], free, reach)]
+    rounds = 4 if density.target.blocks and found[0].converged else 30  # a long walk is rarely found this way
+    found += [minimise(objective, point, free, reach, rounds=rounds) for point in points[1:]]
+    best, *others = sorted(found, key=lambda minimum: minimum.value)
+    best = minimise(objective, best.position, best.basis, reach)
+    rival = next((other.position for other in others if _is_rival(other, best)), None)
+
+    frame, joint = centred_frame(density, best, is_scale, reach) if density.target.blocks else (density.plain, best)
+    frame = frame._replace(offset=as_floats(joint.position), matrix=as_floats(joint.basis))
+    return Mode(frame, joint.converged, reach, is_scale, rival)
+
+
+def _prior_outline(density: Density) -> tuple[np.ndarray, np.ndarray]:
+    """The prior's mode and spread, from the density of the data up to t = 0."""
+    size = density.target.size
+    prior = minimise(density.objective(density.plain, stop=0.0), density.origin, np.eye(size), np.full(size, np.inf))
+    if not np.isfinite(prior.value):
+        names = ", ".join(site.name for site in density.target.sites)
+        raise InputError(f"The priors on {names} must have a finite density, and the flows finite rates at t = 0.")
+    return prior.position, np.linalg.norm(prior.basis, axis=1)
+
+
+def _scale_coordinates(density: Density, centre: np.ndarray) -> np.ndarray:
+    is_scale = np.zeros(len(centre), bool)
+    scales = density.details(density.plain, centre).scales
+    for site in density.target.sites if scales else ():
+        moved = centre.copy()
+        moved[site.span] += 0.1
+        is_scale[site.span] = any(scales[k] != v for k, v in density.details(density.plain, moved).scales.items())
+    return is_scale
+
+
+def _starting_points(
+    density: Density, centre: np.ndarray, spread: np.ndarray, starts: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """The best of many points about the prior's mode, and one more picked blind in case those agree."""
+    spread = spread.copy()
+    for site in density.target.blocks:
+        spread[site.span] = 0.0
+    candidates = [centre, *(centre + spread * rng.normal(size=(_CANDIDATES_FOR_EACH_START * starts, len(centre))))]
+    values = density.objective(density.plain).at_each(np.array(candidates))[0]
+    ranked = [index for index in np.argsort(values) if np.isfinite(values[index])]
+    _refuse_impossible_data(density, [candidates[index] for index in ranked])
+    if not ranked:
+        raise UnsolvedError
+    chosen = ranked[: (starts + 1) // 2]
+    chosen += sorted(ranked[len(chosen) :])[: starts // 2]
+    return [candidates[index] for index in chosen]
+
+
+class UnsolvedError(Exception):
+    """The model could not be solved at any start, so the method must be refined."""
+
+
+def _refuse_impossible_data(density: Density, points: list[np.ndarray]) -> None:
+    """Name an observed value that the model gives no chance at any start."""
+    impossible = [(seen.data.values > 0) & (not seen.noise.allows_negative) for seen in density.study.observations]
+    for point in points:
+        expected = density.details(density.plain, point).expected
+        impossible = [rows & (mean[: len(rows)] <= 0) for rows, mean in zip(impossible, expected, strict=True)]
+        if not any(rows.any() for rows in impossible):
+            return
+    for seen, rows in zip(density.study.observations, impossible, strict=True):
+        for place in np.argwhere(rows)[: 1 if points else 0]:
+            raise InputError(
+                f"The observation {seen.name!r} has zero likelihood at every start: it is "
+                f"{seen.data.values[tuple(place)]:g} {seen.data.label(place[0])}, where the model expects none. "
+                f"Check that someone is infected in `initial`, and that people can reach {seen.source!r}."
+            )
+
+
+def _follow_the_data(density: Density, point: np.ndarray, basis: np.ndarray, reach: np.ndarray) -> Minimum:
+    """Fit a growing part of the series. A time-varying rate fitted to many waves at once gets lost."""
+    timeline = density.study.timeline
+    stage = _CELLS_IN_A_STAGE * timeline.cell
+    for stop in np.arange(stage, timeline.horizon, stage) if density.target.blocks else ():
+        point, _, basis, _ = minimise(density.objective(density.plain, stop), point, basis, reach, rounds=2)
+    return minimise(density.objective(density.plain), point, basis, reach)
+
+
+def _is_rival(other: Minimum, best: Minimum) -> bool:
+    distance = np.linalg.norm(np.linalg.lstsq(best.basis, other.position - best.position)[0])
+    return bool(other.converged and other.value < best.value + _RIVAL_LOG_DENSITY and distance > 4)

@@ -1,0 +1,275 @@
+"""Draws from a posterior, and what follows from them."""
+
+import dataclasses
+import functools
+import math
+import os
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epijax.core.model import Model
+from epijax.inference.density.draws import look_up
+from epijax.inference.density.problem import Study
+from epijax.inference.diagnostics.convergence import Diagnostics, as_columns, convergence
+from epijax.inference.priors.sites import Draw
+from epijax.inference.results.replay import Replay, replay
+from epijax.observe.noise import SMALLEST_MEAN
+from epijax.observe.observations import Observation
+from epijax.runtime.arguments import positive_number, whole_number
+from epijax.runtime.errors import EpijaxWarning, InputError, unknown_name
+from epijax.solve.engine import Method
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_REPLAYED = 2000
+_USUAL_FORECAST = 28  # cells; replays reach this far, so that Rt and a forecast share one
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """What `sample` returns. `post["beta"]` and `post["r0"]` are draws, shaped (chain, draw, ...).
+
+    Attributes:
+        draws: every estimate by name. An observation's parameters are under its name, as in
+            `onset.overdispersion`; the last part alone will do where it is unique.
+        statistics: the sampler's record of each draw.
+        diagnostics: R-hat, ESS, divergences, and any reasons not to trust the fit.
+        algorithm: the `method` that `sample` was given.
+    """
+
+    study: Study
+    draws: Draw
+    scales: Draw
+    statistics: Draw
+    diagnostics: Diagnostics
+    method: Method
+    algorithm: str
+    seed: int
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return look_up(self.draws, name)
+
+    def __repr__(self) -> str:
+        verdict = "\n".join(f"Warning: {concern}" for concern in self.diagnostics.warnings)
+        return f"Posterior by {self.algorithm}\n{self.summary().to_string(float_format='{:.4g}'.format)}\n{verdict}"
+
+    @property
+    def model(self) -> Model:
+        """The model, with its priors in place."""
+        return self.study.model
+
+    @property
+    def observations(self) -> tuple[Observation, ...]:
+        """What it was fitted to."""
+        return self.study.observations
+
+    @property
+    def horizon(self) -> float:
+        """The model time at which the data end."""
+        return self.study.timeline.horizon
+
+    @property
+    def origin(self) -> pd.Timestamp | None:
+        """The day that ends at t = 0, if the data have dates."""
+        return self.study.timeline.origin
+
+    @property
+    def size(self) -> int:
+        """The number of draws, over all chains."""
+        return int(np.prod(next(iter(self.draws.values())).shape[:2]))
+
+    def summary(self) -> pd.DataFrame:
+        """Mean, sd, median, 95% interval, ESS and R-hat of each estimate."""
+        raw = [name for name, site in self.study.sites.items() if site["innovations"] or name.endswith(".logits")]
+        labels, columns = as_columns({name: values for name, values in self.draws.items() if name not in raw})
+        flat = columns.reshape(self.size, -1)
+        table = self._band(flat, pd.Index(labels, name="parameter"))
+        table.insert(0, "mean", flat.mean(axis=0))
+        table.insert(1, "sd", flat.std(axis=0, ddof=1) if self.size > 1 else np.nan)
+        if self.algorithm == "nuts":
+            table["rhat"], table["ess"] = convergence(columns)
+        return table
+
+    def take(self, count: int, *, horizon: float | None = None, seed: int = 0) -> Draw:
+        """`count` different draws, stacked on a first axis. Random walks go on walking up to `horizon`."""
+        if whole_number("count", count) > self.size:
+            raise InputError(
+                f"The posterior has {self.size} draws; {count} were asked for. Ask for fewer, or sample more."
+            )
+        return self._continued(np.random.default_rng([seed, 0]).permutation(self.size)[:count], horizon, seed)
+
+    def _continued(self, rows: np.ndarray, horizon: float | None, seed: int) -> Draw:
+        def pick(values: np.ndarray) -> np.ndarray:
+            return values.reshape(self.size, *values.shape[2:])[rows]
+
+        taken = {}
+        for number, (name, site) in enumerate(self.study.sites_until(horizon or self.horizon).items()):
+            if site["sampled"]:
+                taken[name] = pick(self.draws[name])
+            if site["over_time"]:
+                length, *rest = site["shape"]
+                # Time is the slowest axis, so a longer forecast starts with the same steps as a shorter one.
+                shape = (max(0, length - taken[name].shape[1]), *rest, len(rows))
+                fresh = np.random.default_rng([seed, 1, number]).normal(size=shape) * pick(self.scales[name])
+                taken[name] = np.concatenate([taken[name][:, :length], np.moveaxis(fresh, -1, 0)], axis=1)
+        return taken
+
+    def replay(self, ahead: float = 0.0) -> tuple[Study, Replay]:
+        """The study extended at least `ahead` past the data, and the model run again at the draws."""
+        ahead = max(ahead, _USUAL_FORECAST * self.study.timeline.cell)
+        if ahead not in self._replays:
+            study = self.study.extended(self.horizon + ahead)
+            self._replays[ahead] = study, replay(study, self.method, self._to_replay(study))
+        return self._replays[ahead]
+
+    def _to_replay(self, study: Study) -> Draw:
+        most = _MOST_REPLAYED // 4 if math.prod(study.example.shape) > 8 else _MOST_REPLAYED
+        count = most if self.algorithm == "map" else min(self.size, most)
+        return self._continued(np.linspace(0, self.size - 1, count).round().astype(int), study.times.until, self.seed)
+
+    @functools.cached_property
+    def _replays(self) -> dict[float, tuple[Study, Replay]]:
+        return {}
+
+    def rt(self, *, by_group: bool = False) -> pd.DataFrame:
+        """The effective reproduction number as each day of the data ends: median and 95% interval.
+
+        `provisional` marks the last days, whose infections have barely shown in the data: the last seven,
+        and any just before on which the estimate is over 1.2 times as uncertain as is usual. New data will revise them.
+
+        Args:
+            by_group: give the infections that a case in each group causes, such as each region's own Rt.
+        """
+        if by_group and self.study.example.shape:
+            values = replay(self.study, self.method, self._to_replay(self.study), rt="by group").rt
+        else:
+            values = self.replay()[1].rt
+        if values is None:
+            raise InputError("Rt needs a model that names its `infected` compartments and has an ej.Infection flow.")
+        table = self._over_time(values)
+        table["provisional"] = self._provisional(values[:, : self._cells]).ravel()
+        return table
+
+    def _provisional(self, rt: np.ndarray) -> np.ndarray:
+        if not any(site["over_time"] for site in self.study.sites.values()):
+            return np.zeros(rt.shape[1:], bool)
+        spread = np.log(np.maximum(rt, 1e-12)).std(axis=0)
+        unusual = spread > 1.2 * np.median(spread[-8 * 7 :], axis=0)
+        unusual[-7:] = True
+        return np.logical_and.accumulate(unusual[::-1])[::-1]
+
+    def schedule(self, name: str) -> pd.DataFrame:
+        """A parameter that varies in time, such as a `RandomWalk` beta, on each day of the data."""
+        schedules = self.replay()[1].schedules
+        if name not in schedules:
+            raise unknown_name("time-varying parameter", name, schedules)
+        return self._over_time(schedules[name])
+
+    def fitted(self, observation: str | None = None) -> pd.DataFrame:
+        """Each `observed` value, beside the median and 95% interval of new data like it."""
+        seen, times, draws = self.predictive(observation)
+        past = times <= self.horizon + 1e-9
+        table = self._band(draws[:, past], self.study.timeline.index(times[past]), seen)
+        table.insert(0, "observed", seen.data.values[past].ravel())
+        return table
+
+    def forecast(self, days: float, observation: str | None = None) -> pd.DataFrame:
+        """What will be observed in the next `days`, noise included: median and 95% interval.
+
+        Rows are the series' own intervals, so 28 days of weekly data give four.
+
+        Args:
+            observation: the name of the series to forecast; by default the first.
+        """
+        seen, times, draws = self.predictive(observation, positive_number("days", days))
+        future = (times > self.horizon + 1e-9) & (times - seen.data.regular < self.horizon + days - 1e-9)
+        return self._band(draws[:, future], self.study.timeline.index(times[future]), seen)
+
+    def nowcast(self, observation: str | None = None) -> pd.DataFrame:
+        """Each count as `reported` so far, beside the median and 95% interval of its final value.
+
+        Args:
+            observation: the name of a series with `truncation`; by default the first such.
+        """
+        from epijax.inference.results.nowcast import nowcast
+
+        return nowcast(self, observation)
+
+    def predictive(self, observation: str | None = None, ahead: float = 0.0) -> tuple[Observation, Any, Any]:
+        """A series extended at least `ahead`, the time at which each row ends, and (draw, row) new data."""
+        names = [seen.name for seen in self.observations]
+        if observation is not None and observation not in names:
+            raise unknown_name("observation", observation, names)
+        number = 0 if observation is None else names.index(observation)
+        study, again = self.replay(ahead)
+        if ahead and not again.ok.all():
+            message = (
+                f"{(~again.ok).sum()} of {len(again.ok)} forecast runs could not be solved, even with short steps, and "
+                "are left out. A rate may have grown enormous: forecast less far, or bound it with below=."
+            )
+            warnings.warn(message, EpijaxWarning, stacklevel=3)
+        mean = np.where(np.isfinite(again.expected[number]), np.maximum(again.expected[number], SMALLEST_MEAN), np.nan)
+        draws = again.noise[number].draw(np.random.default_rng([self.seed, 2, number]), mean)
+        seen = study.observations[number]
+        return (
+            seen,
+            study.timeline.ends(seen.data, float(seen.start)),
+            draws[again.ok] if ahead or self.algorithm == "prior" else draws,
+        )
+
+    def plot(self) -> "Figure":
+        """The data against the fit and a forecast, then Rt, then any parameter that varies in time."""
+        from epijax.inference.results.figures import plot_posterior
+
+        return plot_posterior(self)
+
+    def to_arviz(self) -> Any:
+        """The draws, the sampler's record, the data and the pointwise log likelihood, for ArviZ."""
+        from epijax.inference.storage.groups import to_arviz
+
+        return to_arviz(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `ej.load`, xarray and ArviZ open. An earlier file stays whole on failure."""
+        from epijax.inference.storage.files import save
+
+        save(self, path)
+
+    def log_likelihood(self) -> dict[str, np.ndarray]:
+        """Each series' log likelihood, as (chain, draw, row); NaN where the value is missing."""
+        chains_and_draws = next(iter(self.draws.values())).shape[:2]
+        padded = self._continued(np.arange(self.size), self.study.times.until, self.seed)
+        series = zip(self.observations, replay(self.study, self.method, padded, rt=None).log_likelihood, strict=True)
+        return {
+            seen.name: np.where(np.isnan(seen.data.values), np.nan, rows).reshape(chains_and_draws + rows.shape[1:])
+            for seen, rows in series
+        }
+
+    @property
+    def _cells(self) -> int:
+        return round(self.horizon / self.study.timeline.cell)
+
+    def _over_time(self, values: np.ndarray) -> pd.DataFrame:
+        timeline = self.study.timeline
+        return self._band(values[:, : self._cells], timeline.index(timeline.cell * np.arange(1, self._cells + 1)))
+
+    def _groups(self, count: int, seen: Observation | None) -> Any:
+        """The labels of `count` groups: the model's own if it has any, else the columns of the data."""
+        axes = list(self.study.example.axes.values())
+        labelled = axes[:1] if seen is None and len(axes) == 1 and axes[0] != tuple(range(count)) else []
+        candidates = [*labelled, *(one.data.columns for one in ([seen] if seen else self.observations))]
+        return next((labels for labels in candidates if len(labels) == count), range(count))
+
+    def _band(self, draws: np.ndarray, index: pd.Index, seen: Observation | None = None) -> pd.DataFrame:
+        if draws.ndim > 2:
+            index = pd.MultiIndex.from_product(
+                [index, self._groups(draws[0, 0].size, seen)], names=[index.name, "group"]
+            )
+        median, lower, upper = np.quantile(draws.reshape(len(draws), -1), [0.5, 0.025, 0.975], axis=0)
+        if self.algorithm == "map":  # one draw says nothing of the uncertainty
+            lower = upper = np.full_like(median, np.nan)
+        return pd.DataFrame({"median": median, "lower": lower, "upper": upper}, index=index)

@@ -1,0 +1,85 @@
+"""Running the model again at a posterior's draws."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.analysis.reproduction import effective_reproduction_number, has_reproduction_number, reproduction_by_group
+from epijax.core.parameters import outermost
+from epijax.core.schedules import is_schedule
+from epijax.core.trajectory import Status
+from epijax.inference.density.problem import Problem, Study
+from epijax.inference.priors.sites import Draw, given
+from epijax.observe.noise import Noise
+from epijax.runtime.kernels import Kernel
+from epijax.solve.accuracy import status_of
+from epijax.solve.engine import Method
+from epijax.solve.steppers.grid import inside
+
+_CHUNK = 100
+_FINER = 16
+_KINDS_OF_RT = {"overall": effective_reproduction_number, "by group": reproduction_by_group}
+
+
+class Replay(NamedTuple):
+    """What the draws imply, with the draw as every array's first axis.
+
+    Attributes:
+        rt, schedules: the value as each cell of the grid ends.
+        expected, log_likelihood: the value for each row of each series.
+    """
+
+    rt: Any
+    schedules: dict[str, Any]
+    expected: tuple[Any, ...]
+    log_likelihood: tuple[Any, ...]
+    noise: tuple[Noise, ...]
+    ok: Any
+
+
+def _replay(fixed: tuple[Problem, Any], draws: Draw, stop: Any) -> Replay:
+    problem, rt_of = fixed
+    times = problem.times.values
+    closing = times[:-1] + np.diff(times) * inside(np.float64(1.0))  # before any jump at the cell's end
+
+    def one(draw: Draw) -> Replay:
+        with given(draw):
+            outcome = problem.outcome(stop, batched=True)
+        states = {name: values[1:] for name, values in outcome.run.states.items()}
+        rt = None
+        if rt_of is not None:
+            rt = jax.vmap(lambda t, y: rt_of(outcome.model, t, y))(jnp.asarray(closing), states)
+        schedules = {name: node.tabulate(closing) for name, node in outermost(outcome.model, is_schedule).items()}
+        noise = tuple(seen.noise for seen in outcome.observations)
+        ok = status_of(outcome.run) == Status.OK
+        return Replay(rt, schedules, outcome.expected, problem.log_likelihoods(outcome, stop), noise, ok)
+
+    return jax.vmap(one)(draws)
+
+
+def replay(
+    study: Study, method: Method, draws: Draw, *, rt: Literal["overall", "by group", None] = "overall"
+) -> Replay:
+    """The replay of draws that cover the study's padded grid, cut back to its horizon."""
+    rt_of = _KINDS_OF_RT[rt] if rt and has_reproduction_number(study.example) else None
+    example = jax.tree.map(lambda column: np.resize(column, (_CHUNK, *column.shape[1:])), draws)
+
+    def solve(method: Method, draws: Draw) -> Replay:
+        kernel = Kernel(_replay, (study.problem(method), rt_of), example, study.stop)
+        return kernel.over_rows(draws, _CHUNK, study.stop)
+
+    whole = solve(method, draws)
+    if not whole.ok.all() and not method.stiff:  # a walk can take a forecast to rates that the fit's step cannot follow
+        failed = ~whole.ok
+        finer = solve(Method(_FINER * method.substeps), jax.tree.map(lambda column: column[failed], draws))
+        for old, new in zip(jax.tree.leaves(whole), jax.tree.leaves(finer), strict=True):
+            old[failed] = new
+    cells = round(study.timeline.horizon / study.timeline.cell)
+    rt, schedules = jax.tree.map(lambda values: values[:, :cells], (whole.rt, whole.schedules))
+    expected, log_likelihood = (
+        tuple(values[:, : len(seen.data.values)] for values, seen in zip(series, study.observations, strict=True))
+        for series in (whole.expected, whole.log_likelihood)
+    )
+    return Replay(rt, schedules, expected, log_likelihood, whole.noise, whole.ok)

@@ -1,0 +1,154 @@
+"""A model's flows as moves of single people.
+
+A *cell* is one group of one compartment; one more cell stands for the outside. A *channel* takes a person
+from one cell to another.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from epijax.core.flows import Flow
+from epijax.core.model import Model
+from epijax.core.validation.structure import structure_of
+from epijax.runtime.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class _Part:
+    """One flow's channels: the element of its rate that each carries, and the groups that it joins."""
+
+    flow: str
+    shape: tuple[int, ...]
+    elements: tuple[int, ...]
+    origins: tuple[int, ...]
+    destinations: tuple[int, ...]
+    is_split: bool  # an element's people choose among several destinations
+
+
+@dataclasses.dataclass(frozen=True)
+class Channels:
+    """Every channel of a model, flow by flow."""
+
+    parts: tuple[_Part, ...]
+    sources: tuple[int, ...]
+    targets: tuple[int, ...]
+    outside: int
+
+    @classmethod
+    def of(cls, model: Model, until: float) -> "Channels":
+        """The channels of a normalised model with known values."""
+        groups, flows = math.prod(model.shape), structure_of(model).flows
+        outside = groups * len(model.compartments)
+        routes = jax.tree.map(np.asarray, _routes(model, np.linspace(0, until, 9))) if model.shape else {}
+
+        def cells(compartment: str | None, within: tuple[int, ...]) -> list[int]:
+            first = None if compartment is None else groups * model.compartments.index(compartment)
+            return [outside if first is None else first + group for group in within]
+
+        parts = tuple(_part(name, flow.shape, routes.get(name)) for name, flow in flows.items())
+        sources = tuple(cell for part in parts for cell in cells(flows[part.flow].source, part.origins))
+        targets = tuple(cell for part in parts for cell in cells(flows[part.flow].target, part.destinations))
+        return cls(parts, sources, targets, outside)
+
+    def rates(self, model: Model, t: Any, cells: Any) -> Any:
+        """The people per unit time on each channel. None leave an empty cell."""
+        flows = model.flows_at(t, self.compartments(model, cells))
+        rates = []
+        for part in self.parts:
+            whole = jnp.broadcast_to(jnp.asarray(flows[part.flow].rate, float), part.shape).ravel()
+            rate = whole if part.elements == tuple(range(whole.size)) else whole[np.array(part.elements, int)]
+            if part.is_split:
+                rate *= _shares(flows[part.flow], "arriving")[np.array(part.elements), np.array(part.destinations)]
+                on_known_routes = jnp.isclose(rate.sum(), whole.sum(), rtol=1e-4, atol=0)
+                rate = jnp.where(on_known_routes, rate, jnp.nan)
+            rates.append(rate)
+        return jnp.where(self.at_sources(cells) > 0, jnp.concatenate(rates), 0.0)
+
+    def infections(self, model: Model) -> np.ndarray:
+        """Whether each channel is one of new infections."""
+        flows = structure_of(model).flows
+        return np.concatenate([np.full(len(part.elements), flows[part.flow].is_infection) for part in self.parts])
+
+    def at_sources(self, cells: Any) -> Any:
+        """The people in each channel's source; 1 for the outside."""
+        return jnp.append(cells, 1.0)[np.array(self.sources)]
+
+    def summed(self, moves: Any, ends: tuple[int, ...]) -> Any:
+        """The moves on each channel, added up by cell at their `sources` or `targets`."""
+        return jnp.zeros(self.outside + 1).at[np.array(ends)].add(moves)[:-1]
+
+    def moved(self, cells: Any, moves: Any) -> Any:
+        """The cells after these moves on each channel."""
+        return cells + self.summed(moves, self.targets) - self.summed(moves, self.sources)
+
+    def compartments(self, model: Model, cells: Any) -> dict[str, Any]:
+        """Cells, on a last axis, as compartments."""
+        columns = jnp.split(cells, len(model.compartments), axis=-1)
+        shape = (*cells.shape[:-1], *model.shape)
+        return {name: column.reshape(shape) for name, column in zip(model.compartments, columns, strict=True)}
+
+    def flows(self, moves: Any) -> dict[str, Any]:
+        """Moves, as (time, channel), as flows."""
+        columns = jnp.split(moves, np.cumsum([len(part.elements) for part in self.parts])[:-1], axis=1)
+        return {
+            part.flow: jnp.zeros((len(moves), math.prod(part.shape)))
+            .at[:, np.array(part.elements, int)]
+            .add(column)
+            .reshape(len(moves), *part.shape)
+            for part, column in zip(self.parts, columns, strict=True)
+        }
+
+
+def _shares(flow: Flow, side: str) -> Any:
+    """(element, group): the share of each element of a flow that is `leaving` or `arriving` in each group."""
+
+    def by_group(rate: Any) -> Any:
+        return getattr(eqx.tree_at(lambda flow: flow.rate, flow, rate.reshape(jnp.shape(flow.rate))), side)().ravel()
+
+    return jax.jacfwd(by_group)(jnp.zeros(jnp.size(flow.rate))).T
+
+
+@eqx.filter_jit
+def _routes(model: Model, times: Any) -> dict[str, Any]:
+    """For each flow between groups, the shares leaving and arriving at each of these times."""
+
+    def at(t: Any) -> dict[str, Any]:
+        flows = model.flows_at(t, {name: jnp.ones(model.shape) for name in model.compartments})
+        return {
+            name: (_shares(flow, "leaving"), _shares(flow, "arriving"))
+            for name, flow in flows.items()
+            if (type(flow).leaving, type(flow).arriving) != (Flow.leaving, Flow.arriving)
+        }
+
+    return jax.lax.map(at, times)
+
+
+def _part(name: str, shape: tuple[int, ...], routes: tuple[np.ndarray, np.ndarray] | None) -> _Part:
+    if routes is None:
+        each = tuple(range(math.prod(shape)))
+        return _Part(name, shape, each, each, each, is_split=False)
+    leaving, arriving = routes
+    if not (np.isin(leaving, (0, 1)).all() and (leaving.max(axis=0).sum(axis=1) == 1).all()):
+        raise InputError(f"To move whole people, each element of the flow {name!r} must leave exactly one group.")
+    elements, destinations = np.nonzero(arriving.any(axis=0))
+    is_split = not (arriving[:, elements, destinations] == 1).all() or len(elements) != math.prod(shape)
+    origins = leaving[0].argmax(axis=1)[elements]
+    return _Part(name, shape, tuple(elements.tolist()), tuple(origins.tolist()), tuple(destinations.tolist()), is_split)
+
+
+def whole_start(model: Model, key: Any) -> Any:
+    """The cells at t = 0 in whole people. Fractions are rounded at random, which keeps means and whole totals."""
+    start = model.start()
+    sizes = jnp.stack([jnp.asarray(start[name], float).ravel() for name in model.compartments])
+    is_person = np.array([name not in model.reservoirs for name in model.compartments])[:, None]
+    offsets = jax.random.uniform(key, (len(sizes), 1), minval=1e-6, maxval=1 - 1e-6)
+    # The first compartment holds whoever is left, so the population is rounded in its place.
+    with_population = sizes.at[0].set((sizes * is_person).sum(axis=0))
+    whole = jnp.diff(jnp.floor(jnp.cumsum(with_population, axis=1) + offsets), axis=1, prepend=0.0)
+    return whole.at[0].set(jnp.maximum(0.0, whole[0] - (whole * is_person)[1:].sum(axis=0))).ravel()

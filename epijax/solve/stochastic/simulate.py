@@ -1,0 +1,156 @@
+"""Runs with whole people, in which chance matters."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+import numpy as np
+
+from epijax.core.families.base import Family
+from epijax.core.model import Model
+from epijax.core.schedules import schedules_in
+from epijax.core.trajectory import Trajectory
+from epijax.core.validation.structure import structure_of
+from epijax.core.validation.values import is_abstract, prepare
+from epijax.runtime.arguments import positive_number, whole_number
+from epijax.runtime.arrays import float_type
+from epijax.runtime.errors import EpijaxWarning, InputError, unknown_name
+from epijax.solve.accuracy import discrepancy
+from epijax.solve.batches.batch import Batch, block_size
+from epijax.solve.batches.chunks import Sharing, as_runs, solve_all
+from epijax.solve.batches.sweep import checked_keep
+from epijax.solve.devices import compiled
+from epijax.solve.steppers.grid import Times
+from epijax.solve.steppers.jumps import find_jumps, with_jumps
+from epijax.solve.stochastic.channels import Channels
+from epijax.solve.stochastic.steps import Chance
+
+METHODS = ("binomial", "exact")
+BIAS = 0.005
+"""The error allowed in the mean of stochastic runs, as a fraction of a compartment's peak."""
+_MOST_HALVINGS = 9
+_WARNING_BIAS = 0.05
+
+
+def simulate_stochastic(
+    model: Model,
+    until: float,
+    *,
+    runs: int = 1000,
+    seed: int = 0,
+    method: str = "binomial",
+    every: float = 1.0,
+    step: float | None = None,
+    keep: Sequence[str] | None = None,
+    chunk: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Trajectory:
+    """Run a model many times with whole people, each of whom moves at random at the model's rates.
+
+    Run number k depends on `seed` and k alone. The options from `keep` on are those of `sweep`.
+
+    Args:
+        method: "binomial" takes multinomial steps, whose cost does not grow with the population. "exact"
+            draws every event (Gillespie's method), for small populations.
+        step: the longest step. By default it is halved until it moves the mean by under 0.5% of a peak.
+            The exact method needs steps only to follow rates that vary smoothly in time.
+
+    Returns:
+        A `Trajectory` with the run as each array's first axis. `error` is the step's estimated effect on the mean.
+    """
+    times, sharing = Times.checked(until, every), Sharing(chunk, executor, checkpoint, progress)
+    rows = {"run": np.arange(whole_number("runs", runs), dtype=np.uint32)}
+    batch = stochastic_batch(model, times, keep, method, seed, step, verb="simulate_stochastic")
+    return as_runs(solve_all(batch, rows, sharing, {"runs": runs, "seed": seed}), batch.template, times.values)
+
+
+def stochastic_batch(
+    model: Model, times: Times, keep: Sequence[str] | None, method: str, seed: int, step: float | None, *, verb: str
+) -> Batch:
+    """The batch of a model's stochastic runs, once every argument has passed."""
+    model = prepare(model, verb)
+    if is_abstract(model):
+        raise InputError(f"{verb} draws whole people, so it cannot be differentiated or traced; pass plain numbers.")
+    kept = checked_keep(model, keep)
+    model = with_jumps(model, find_jumps(model, times.until))
+    chance = chance_for(model, times, method, seed, step)
+    return Batch(model, _same_model, times, kept, stochastic_block(model, method), solver=chance)
+
+
+def _same_model(model: Model, row: Any) -> Model:
+    return model
+
+
+def stochastic_block(model: Model, method: str) -> int:
+    """Runs have very different numbers of events, so on a CPU exact ones are not made to wait for each other."""
+    return 1 if method == "exact" and jax.default_backend() == "cpu" else block_size(model)
+
+
+def chance_for(model: Model, times: Times, method: str, seed: int, step: float | None) -> Chance:
+    """The solver for a prepared model with known values, with its step chosen or checked."""
+    if method not in METHODS:
+        raise unknown_name("stochastic method", method, METHODS)
+    given = None if step is None else times.substeps(positive_number("step", step))
+    seed = whole_number("seed", seed, least=0)
+    _check_whole_people(model)
+    chance = Chance(
+        Channels.of(model, times.until), method, np.asarray(seed), np.asarray(1), np.zeros((), float_type())
+    )
+    is_smooth_in_time = structure_of(model).opaque_in_time or not all(s.piecewise_constant for s in schedules_in(model))
+    if method == "exact" and not is_smooth_in_time:
+        return chance
+    substeps, bias = _steps_and_bias(chance, model, times, given)
+    if not bias <= (BIAS if step is None else _WARNING_BIAS):
+        advice = "Give a shorter step=, or leave it out." if step else "Its rates are too fast for steps."
+        message = f"The step moves the mean of the runs by about {bias:.2g} of a compartment's peak. {advice}"
+        warnings.warn(message, EpijaxWarning, stacklevel=4)
+    return dataclasses.replace(chance, substeps=np.asarray(substeps), bias=np.asarray(bias, float_type()))
+
+
+def _check_whole_people(model: Model) -> None:
+    if isinstance(model, Family):
+        raise InputError(f"Stochastic runs need a model of flows in continuous time; got {type(model).__name__}.")
+    people = sum(np.sum(size) for size in model.start().values())
+    if people < 2:
+        raise InputError(
+            f"Stochastic runs count whole people; got a population of {people:g}. "
+            "Give population= and initial= in people, not fractions."
+        )
+    if people > 2 ** (np.finfo(float_type()).nmant + 1):
+        raise InputError(f"{float_type().name} cannot count {people:g} people one by one.")
+
+
+def _mean_run(fixed: tuple[Chance, Model, "_Static"]) -> Trajectory:
+    chance, model, times = fixed
+    return chance(model, {"run": 0}, times.value)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    """Keeps a tuple in one piece, as a constant of the compiled code."""
+
+    value: Times
+
+
+def _steps_and_bias(chance: Chance, model: Model, times: Times, given: int | None) -> tuple[int, float]:
+    """Compare the steps, without their noise, with steps half as long."""
+
+    def mean_run(substeps: int) -> Trajectory:
+        quiet = dataclasses.replace(chance, method="mean", substeps=np.asarray(substeps))
+        return jax.tree.map(np.asarray, compiled(_mean_run, (quiet, model, _Static(times)))())
+
+    substeps = given or times.substeps()
+    run = mean_run(substeps)
+    for halvings in range(_MOST_HALVINGS + 1):
+        finer = mean_run(2 * substeps)
+        bias = float(discrepancy(finer, run)) * 4 / 3  # at second order, halving removes three quarters
+        if given or bias <= BIAS or not np.isfinite(bias) or halvings == _MOST_HALVINGS:
+            break
+        substeps, run = 2 * substeps, finer
+    return substeps, bias
