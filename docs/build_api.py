@@ -22,6 +22,7 @@ TOPICS = {
     "control": "Control",
     "uncertainty": "Uncertainty",
     "report": "The report",
+    "runtime": "Errors and warnings",
 }
 
 

@@ -3,11 +3,14 @@
 Every eager JAX operation compiles on first use, so work on known values is done in NumPy.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+Array: TypeAlias = jax.Array | np.ndarray
+"""Values that are NumPy arrays where they are known, and JAX arrays where they are traced."""
 
 
 def is_traced(*trees: Any) -> bool:
