@@ -119,6 +119,25 @@ class Model(eqx.Module):
         frozen = self.at(t)
         return frozen.flows(t, frozen.state(values))
 
+    # What each family of models answers for itself, here for ODEs. Plain names are left to users' fields and methods.
+
+    __is_ode__ = True
+    """Whether the compartments alone are the state, so that any ODE solver can run it from and to any time."""
+
+    __is_discrete_time__ = False
+    """Whether it moves in steps of 1, and has no state between them."""
+
+    def __check_values__(self) -> None:
+        """Refuse values that make no sense in this family. They are known, with NaN in place of priors."""
+
+    def __as_ode__(self) -> "Model | None":
+        """The ODE model with the same equilibria and next-generation matrix, if there is one."""
+        return self
+
+    def __without_grid__(self) -> "Model":
+        """The model in one cell of its grid of ages or places; itself if it has no grid."""
+        return self
+
 
 class Transform(Model):
     """A model made from another. It behaves as `base` does, except where a subclass overrides it.

@@ -11,6 +11,8 @@ from epijax.runtime.errors import InputError
 class Family(Model):
     """A model with a solver of its own: discrete time, delays, renewal, age or space."""
 
+    __is_ode__ = False
+
     @property
     def rests_where_flows_balance(self) -> bool:
         """Whether its equilibria are those of its `flows` read as an ODE. Their stability need not be."""
@@ -19,6 +21,12 @@ class Family(Model):
     def check(self) -> None:
         """Refuse values that make no sense. It is called on known values, with NaN in place of priors."""
 
+    def __check_values__(self) -> None:
+        self.check()
+
+    def __as_ode__(self) -> Model | None:
+        return Instant((self,)) if self.rests_where_flows_balance else None
+
 
 class DiscreteModel(Family):
     """A model in discrete time: `flows` gives the people who move between t and t + 1, from the state at t.
@@ -26,6 +34,8 @@ class DiscreteModel(Family):
     A step is one unit of time, and schedules are read at its start. R0 is the spectral radius of
     F (I - T)^-1, where F is the derivative of the `Infection` flows and T that of the rest of the step.
     """
+
+    __is_discrete_time__ = True
 
     @property
     def rests_where_flows_balance(self) -> bool:

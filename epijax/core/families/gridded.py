@@ -55,6 +55,9 @@ class Gridded(Family, Transform):
         own = zip(self.axis_names, self.cells, self.widths, strict=True)
         return {**self.base.axes, **{name: tuple(((np.arange(n) + 0.5) * width).tolist()) for name, n, width in own}}
 
+    def __without_grid__(self) -> Model:
+        return self.base
+
     def coarser(self) -> Self:
         """The same model on half as many cells along each axis, against which the grid is judged."""
         return changed(self, cells=tuple(count // 2 for count in self.cells))

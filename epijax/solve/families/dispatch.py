@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any, unvmap_max
 
-from epijax.core.families.base import DiscreteModel, Family
+from epijax.core.families.base import DiscreteModel
 from epijax.core.families.delay import DelayModel
 from epijax.core.families.diffusion import Diffused
 from epijax.core.families.gridded import Gridded
+from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import is_traced, without_gradients
@@ -34,7 +35,7 @@ _MOST_CELL_SUBSTEPS = 4096
 _MOST_MEMORY_WORK = 3e9  # steps times the steps remembered
 
 
-def integrate_family(model: Family, times: Any, substeps: int, keep: Keep, stop: Any = None) -> Trajectory:
+def integrate_family(model: Model, times: Any, substeps: int, keep: Keep, stop: Any = None) -> Trajectory:
     """`engine.integrate` for a family."""
     if is_traced(times) or times[0] != 0:
         raise InputError(f"{type(model).__name__} is solved from t = 0, through times that are known beforehand.")
@@ -48,7 +49,7 @@ def integrate_family(model: Family, times: Any, substeps: int, keep: Keep, stop:
     raise InputError(f"{type(model).__name__} belongs to no family that epijax can solve.")
 
 
-def reference_solution_of_family(model: Family, times: Any, finest: bool, keep: Keep, stop: Any) -> Trajectory:
+def reference_solution_of_family(model: Model, times: Any, finest: bool, keep: Keep, stop: Any) -> Trajectory:
     """The reference solution of a family: NaN unless two fine runs agree. It warns of a grid that is too coarse."""
     if isinstance(model, DiscreteModel):
         return integrate_family(model, times, 1, keep, stop)
@@ -144,7 +145,7 @@ _voided = jax.jit(void_if_unsolved)
 _exact = jax.jit(lambda run: judged(run, 0.0))
 
 
-def attempt_family(model: Family, times: Times, keep: Keep = None) -> Trajectory:
+def attempt_family(model: Model, times: Times, keep: Keep = None) -> Trajectory:
     """A run with its error and status, by a pure function that can be traced, mapped and differentiated."""
     if isinstance(model, Gridded):
         return _solve_cells(model, times, keep, None, True)[0]
@@ -154,7 +155,7 @@ def attempt_family(model: Family, times: Times, keep: Keep = None) -> Trajectory
     return _voided(_compared(fine, coarse, 1.0))
 
 
-def solve_family(model: Family, times: Times, keep: Keep = None) -> Trajectory:
+def solve_family(model: Model, times: Times, keep: Keep = None) -> Trajectory:
     """The default run of a prepared model with known values; NaN if it misses the tolerance."""
     if isinstance(model, Gridded):
         return _solve_cells(model, times, keep, None, False)[0]
@@ -176,7 +177,7 @@ def solve_family(model: Family, times: Times, keep: Keep = None) -> Trajectory:
         coarse = fine
 
 
-def simulate_family(model: Family, times: Times, substeps: int | None, traced: bool) -> Trajectory:
+def simulate_family(model: Model, times: Times, substeps: int | None, traced: bool) -> Trajectory:
     """`simulate` for a prepared family. `substeps` is None unless the user gave a step."""
     if isinstance(model, DiscreteModel):
         if substeps is not None or times.until % 1 or times.every % 1:
