@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.validation.values import prepare
 from epijax.runtime.arrays import is_traced
@@ -100,7 +99,7 @@ def require(quantity: str, value: Any, why: Any) -> Any:
 def prepare_ode(model: Model, verb: str) -> Model:
     """`prepare`, for a verb whose theory holds for ordinary differential equations only."""
     model = prepare(model, verb)
-    if isinstance(model, Family):
+    if not model.__is_ode__:
         raise InputError(
             f"{verb} needs a model of ordinary differential equations; got {type(model).__name__}. "
             "ej.r0, ej.rt and ej.simulate take every kind of model."

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.bilinear import bilinear_form, is_bilinear, solve_final_size
-from epijax.analysis.ending import catching_flows, ending_of, is_renewed, renewing_flows, with_known_jumps
 from epijax.analysis.existence import Why, or_nan, prepare_ode, require
-from epijax.analysis.matrices import ratio
+from epijax.analysis.linearisation.matrices import ratio
+from epijax.analysis.linearisation.steady import sent_home
+from epijax.analysis.outbreak.bilinear import bilinear_form, is_bilinear, solve_final_size
+from epijax.analysis.outbreak.ending import catching_flows, ending_of, is_renewed, renewing_flows, with_known_jumps
 from epijax.analysis.roles import pack, roles_of, unpack
-from epijax.analysis.steady import sent_home
 from epijax.core.flows import add_up
 from epijax.core.model import Model
 from epijax.core.validation.structure import structure_of

@@ -1,5 +1,6 @@
 """Reproduction numbers: the spectral radius of the next-generation matrix (Diekmann and others 2010)."""
 
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -10,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.analysis.existence import UndefinedError, Why, first_reason, or_nan, passed_on, require
-from epijax.analysis.family_radius import check_grid, family_radius, has_family_radius
-from epijax.analysis.linear import at_disease_free, has_unlisted_carrier, linearise
-from epijax.analysis.matrices import ratio, spectral_radius
+from epijax.analysis.linearisation.linear import at_disease_free, has_unlisted_carrier, linearise
+from epijax.analysis.linearisation.matrices import ratio, spectral_radius
+from epijax.analysis.operators.dispatch import check_grid, operator_radius, require_infection
 from epijax.analysis.roles import roles_of
-from epijax.core.families.base import Family, Instant
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.core.validation.structure import structure_of
@@ -36,7 +36,7 @@ def r0(model: Model) -> jax.Array:
     model = prepare(model, "r0")
     value = require("R0", *compiled_r0(model))
     check_grid(model, value)
-    if not (isinstance(model, Family) or is_traced(value)) and float(value) < 1e-12 and _protects_susceptibles(model):
+    if model.__is_ode__ and not is_traced(value) and float(value) < 1e-12 and _protects_susceptibles(model):
         warnings.warn(
             "R0 is 0 at the disease-free state. There, vaccination has run its course, and with no births or waning "
             "nobody stays susceptible. ej.rt gives the value along a run.",
@@ -68,8 +68,25 @@ def rt(model: Model, run: Trajectory) -> jax.Array:
     if np.ndim(run.status) or (shape := np.shape(states[model.compartments[0]])[1:]) != model.shape:
         got = "a batch of runs" if np.ndim(run.status) else f"shape {shape}"
         raise InputError(f"rt needs one run of this model, whose compartments have shape {model.shape}; got {got}.")
-    values, why = _compiled_rt(model, run.t, states)
-    return require("Rt", values, why)
+    return require("Rt", *_compiled_rt(model, run.t, states))
+
+
+def rt_along_run(model: Model, times: Any, states: Mapping[str, Any], *, by_group: bool = False) -> tuple[Any, Any]:
+    """Rt of a normalised model whose compartments hold `states` at `times`. It checks no input, and is traceable.
+
+    Returns:
+        Rt at each time, or with `by_group` as `reproduction_by_group` gives it; NaN where it does not exist.
+        And a `Why`, for `existence.require`, that is not 0 if it exists at no time or the flows have a fault.
+    """
+    values, why = jax.vmap(functools.partial(_by_group if by_group else radius_and_reason, model))(times, states)
+    unlisted = jax.vmap(functools.partial(_misses_a_carrier, model))(times, states)
+    # One bad time is a NaN in the curve. A fault in the flows may show at only some times, but spoils them all.
+    faults = (jnp.any(why == int(Why.NONLINEAR)), Why.NONLINEAR), (jnp.any(unlisted), Why.UNLISTED)
+    overall = first_reason((jnp.all(why != 0), why[0]), *faults)
+    return jax.vmap(or_nan)(values, why | overall), overall
+
+
+_compiled_rt = eqx.filter_jit(rt_along_run)
 
 
 def basic_reproduction_number(model: Model) -> Any:
@@ -84,20 +101,22 @@ def effective_reproduction_number(model: Model, t: Any, values: Mapping[str, Any
 
 def reproduction_by_group(model: Model, t: Any, values: Mapping[str, Any]) -> Any:
     """The infections, in all groups, that one new case in each group causes. Unchecked, and traceable."""
+    return or_nan(*_by_group(model, t, values))
+
+
+def _by_group(model: Model, t: Any, values: Mapping[str, Any]) -> tuple[Any, Any]:
     roles = roles_of(model)
     linear = linearise(model, roles, t, values, present=True)
     matrix, why = linear.next_generation()
     caused, arriving = (matrix.sum(axis=axis).reshape(len(roles.entries), *model.shape) for axis in (0, 1))
     shares = ratio(arriving, arriving.sum(axis=0, keepdims=True), 1 / len(roles.entries))
-    return or_nan((caused * shares).sum(axis=0), why)
+    return (caused * shares).sum(axis=0), why
 
 
 def has_reproduction_number(model: Model) -> bool:
     """Whether a normalised model says enough about infection for `radius_and_reason` not to raise."""
-    if isinstance(model, Family):
-        return has_family_radius(model)
     try:
-        roles_of(model)
+        require_infection(model)
     except UndefinedError:
         return False
     return True
@@ -105,11 +124,11 @@ def has_reproduction_number(model: Model) -> bool:
 
 def radius_and_reason(model: Model, t: Any, values: Mapping[str, Any] | None) -> tuple[Any, Any]:
     """The reproduction number at `values`, or at the disease-free state, and any reason that it does not exist."""
-    if isinstance(model, Family):
-        radius, why = family_radius(model, t, values)
-    else:
-        roles = roles_of(model)
-        linear = at_disease_free(model, t) if values is None else linearise(model, roles, t, values, present=True)
+    require_infection(model)
+    if (ode := model.__as_ode__()) is None:
+        radius, why = operator_radius(model, t, values)
+    else:  # in discrete time I - T is the V of the flows, and a delay keeps its mass
+        linear = at_disease_free(ode, t) if values is None else linearise(ode, roles_of(ode), t, values, present=True)
         matrix, why = linear.next_generation()
         radius = spectral_radius(matrix)
     return radius, first_reason(passed_on(why), (~jnp.isfinite(radius), Why.NOT_FINITE))
@@ -121,20 +140,9 @@ def compiled_r0(model: Model) -> tuple[Any, Any]:
     return radius_and_reason(model, 0.0, None)
 
 
-@eqx.filter_jit
-def _compiled_rt(model: Model, times: Any, states: Mapping[str, Any]) -> tuple[Any, Any]:
-    values, why = jax.vmap(lambda t, values: radius_and_reason(model, t, values))(times, states)
-    unlisted = jax.vmap(lambda t, values: _misses_a_carrier(model, t, values))(times, states)
-    # One bad time is a NaN in the curve. A fault in the flows may show at only some times, but spoils them all.
-    faults = (jnp.any(why == int(Why.NONLINEAR)), Why.NONLINEAR), (jnp.any(unlisted), Why.UNLISTED)
-    return or_nan(values, why), first_reason((jnp.all(why != 0), why[0]), *faults)
-
-
 def _misses_a_carrier(model: Model, t: Any, values: Mapping[str, Any]) -> Any:
-    if isinstance(model, Family):
-        if not model.rests_where_flows_balance:
-            return jnp.asarray(False)
-        model = Instant((model,))
-    roles = roles_of(model)
+    if (ode := model.__as_ode__()) is None:
+        return jnp.asarray(False)
+    roles = roles_of(ode)
     cleared = {**values, **{name: jnp.zeros_like(values[name]) for name in roles.carriers}}
-    return jnp.asarray(has_unlisted_carrier(model, roles, t, cleared))
+    return jnp.asarray(has_unlisted_carrier(ode, roles, t, cleared))

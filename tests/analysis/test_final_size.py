@@ -9,8 +9,8 @@ from scipy import integrate, optimize, special
 
 import epijax as ej
 from epijax import models
-from epijax.analysis.bilinear import is_bilinear
 from epijax.analysis.final_size import remaining_infections
+from epijax.analysis.outbreak.bilinear import is_bilinear
 from epijax.core.parameters import normalise
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")

@@ -7,8 +7,14 @@ from numpy.testing import assert_allclose
 
 import epijax as ej
 from epijax import models
-from epijax.analysis.matrices import spectral_radius
-from epijax.analysis.reproduction import basic_reproduction_number, effective_reproduction_number, reproduction_by_group
+from epijax.analysis.existence import Why
+from epijax.analysis.linearisation.matrices import spectral_radius
+from epijax.analysis.reproduction import (
+    basic_reproduction_number,
+    effective_reproduction_number,
+    reproduction_by_group,
+    rt_along_run,
+)
 from epijax.core.parameters import normalise
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
@@ -160,6 +166,18 @@ def test_reproduction_by_group_is_the_column_sums():
     model = normalise(ej.stratify(SIR, groups=["a", "b"], population=sizes, contacts=contacts))
     values = {"S": left, "I": np.array([10.0, 0]), "R": sizes - left - [10, 0]}
     assert_allclose(jax.jit(reproduction_by_group)(model, 0.0, values), 2.5 * left @ contacts / sizes)
+
+
+@pytest.mark.parametrize("by_group", [False, True])
+def test_rt_along_a_run_says_under_vmap_which_models_hide_a_carrier(by_group):
+    states = {"S": np.array([0.9, 0.5]), "I": np.array([0.1, 0.2]), "R": np.array([0.0, 0.3])}
+
+    def rt(relapse):
+        return rt_along_run(normalise(Unlisted(0.5, 0.2, relapse)), np.arange(2.0), states, by_group=by_group)
+
+    values, why = jax.jit(jax.vmap(rt))(np.array([0.0, 0.05]))
+    assert_allclose(values, [2.5 * states["S"], [np.nan, np.nan]])
+    assert why.tolist() == [Why.EXISTS, Why.UNLISTED]
 
 
 def test_r0_lowers_for_a_gpu_and_small_models_call_no_library():

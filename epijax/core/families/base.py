@@ -63,7 +63,7 @@ class Instant(Model):
 def refuse_wrapped_family(model: Model) -> None:
     """Refuse a transform of a family, which would otherwise be solved as if it were an ODE."""
     for inner in vars(model).values():
-        if isinstance(inner, Family):
+        if isinstance(inner, Model) and not inner.__is_ode__:
             raise InputError(
                 f"{type(model).__name__} cannot be applied to {type(inner).__name__}, which is not a system of ODEs. "
                 "Transform the ODE model first and add delay, age or space last, or write the change into `flows`."

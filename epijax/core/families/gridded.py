@@ -1,6 +1,7 @@
 """What age and space share: a model repeated in the cells of a regular grid, with rates that vary among them."""
 
 import abc
+import math
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -131,6 +132,16 @@ class Gridded(Family, Transform):
                 f"seed puts more infected people in a cell than live there, leaving {self.compartments[0]} at "
                 f"{first.min():.4g}. Widen the seed, or lower initial."
             )
+
+
+def coarse_grid_message(cells: tuple[int, ...], allowed: float, error: float, quantity: str = "a peak") -> str:
+    """Why a grid is too coarse, and what would do."""
+    factor = 1.2 * math.sqrt(error / allowed) if np.isfinite(error) else 4
+    wanted = [math.ceil(count * factor) for count in cells]
+    return (
+        f"The grid is too coarse: its error is about {error:.2g} of {quantity}, above grid_tolerance={allowed:g}. "
+        f"Try cells={wanted[0] if len(wanted) == 1 else tuple(wanted)}, or raise grid_tolerance."
+    )
 
 
 def local_rates(flows: Mapping[str, Flow], y: State, described: dict[str, Flow]) -> dict[str, Any]:

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.families.base import Family
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Transform
 from epijax.core.transforms.degrees import degrees_of
@@ -50,7 +49,7 @@ def living(model: Model) -> tuple[str, ...]:
 def require_ode(model: Model, verb: str) -> None:
     """Refuse a model with a solver of its own, which would be solved as an ODE once it is wrapped."""
     require_model(model, verb)
-    if isinstance(model, Family):
+    if not model.__is_ode__:
         raise InputError(
             f"{verb} takes a model of ordinary differential equations; got {type(model).__name__}. "
             "To add a delay, apply ej.with_delay last."

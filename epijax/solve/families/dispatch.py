@@ -16,7 +16,7 @@ from equinox.internal import unvmap_any, unvmap_max
 from epijax.core.families.base import DiscreteModel
 from epijax.core.families.delay import DelayModel
 from epijax.core.families.diffusion import Diffused
-from epijax.core.families.gridded import Gridded
+from epijax.core.families.gridded import Gridded, coarse_grid_message
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.core.validation.structure import structure_of
@@ -99,16 +99,6 @@ def grid_error(model: Gridded, run: Trajectory, times: np.ndarray, substeps: Any
         Trajectory(None, jax.tree.map(model.pooled, dict(own.states or own.flows)), {}) for own in (run, coarse)
     )
     return discrepancy(fine, coarse) / 3
-
-
-def coarse_grid_message(cells: tuple[int, ...], allowed: float, error: float, quantity: str = "a peak") -> str:
-    """Why a grid is too coarse, and what would do."""
-    factor = 1.2 * math.sqrt(error / allowed) if np.isfinite(error) else 4
-    wanted = [math.ceil(count * factor) for count in cells]
-    return (
-        f"The grid is too coarse: its error is about {error:.2g} of {quantity}, above grid_tolerance={allowed:g}. "
-        f"Try cells={wanted[0] if len(wanted) == 1 else tuple(wanted)}, or raise grid_tolerance."
-    )
 
 
 def _warn_of_grid(cells: tuple[int, ...], allowed: float, error: Any) -> None:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.bilinear import bilinear_form, is_bilinear, solve_final_size
 from epijax.analysis.existence import UndefinedError, prepare_ode, require
+from epijax.analysis.outbreak.bilinear import bilinear_form, is_bilinear, solve_final_size
 from epijax.analysis.roles import pack, roles_of, unpack
 from epijax.core.flows import net_change
 from epijax.core.model import Model

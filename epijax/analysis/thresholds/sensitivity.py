@@ -9,9 +9,8 @@ import numpy as np
 from scipy import optimize
 
 from epijax.analysis.existence import UndefinedError, Why, first_reason, passed_on, require
-from epijax.analysis.family_radius import check_grid
+from epijax.analysis.operators.dispatch import check_grid
 from epijax.analysis.reproduction import compiled_r0, radius_and_reason
-from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.parameters import get_parameter, named_nodes, normalise, with_parameters
 from epijax.core.validation.values import is_abstract, mixed_state, prepare
@@ -124,7 +123,7 @@ def _root(excess: Callable[[float], float], low: float, high: float) -> float | 
 def _is_possible(model: Model) -> bool:
     if any(np.any(np.asarray(size) < 0) for size in model.start().values()):
         return False
-    if isinstance(model, Family):
+    if not model.__is_ode__:
         return True
     with np.errstate(all="ignore"):
         flows = model.flows_at(np.float64(0.0), mixed_state(model))

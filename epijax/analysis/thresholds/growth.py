@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 
 from epijax.analysis.existence import Why, first_reason, passed_on, prepare_ode, require
-from epijax.analysis.linear import Linear, at_disease_free
-from epijax.analysis.matrices import epsilon, perron_vectors, spectral_radius
+from epijax.analysis.linearisation.linear import Linear, at_disease_free
+from epijax.analysis.linearisation.matrices import epsilon, perron_vectors, spectral_radius
 from epijax.core.model import Model
 from epijax.runtime.arrays import as_floats, is_traced
 from epijax.runtime.errors import InputError

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.analysis.existence import Why, first_reason, passed_on
-from epijax.analysis.matrices import epsilon, ratio, solve_dominant, spread
+from epijax.analysis.linearisation.matrices import epsilon, ratio, solve_dominant, spread
+from epijax.analysis.linearisation.steady import disease_free
 from epijax.analysis.roles import Roles, pack, positions, roles_of, unpack
-from epijax.analysis.steady import disease_free
 from epijax.core.flows import Infection, State, net_change
 from epijax.core.model import Model
 
@@ -76,16 +76,24 @@ def linearise(model: Model, roles: Roles, t: Any, values: Mapping[str, Any], *, 
     (new, transitions), imported = jax.jacfwd(lambda x: ((out := rates(x)), out[0]), has_aux=True)(0 * carried)
     probe = carried if present else jnp.full(carried.shape, 1e-3 * jnp.mean(total))
     caused = rates(probe)[0] - imported
-    flat = jnp.all(new == 0) & jnp.any(caused > 0)
     why = first_reason(
         (~jnp.all(jnp.isfinite(imported)), Why.NOT_FINITE),
-        (flat | ~jnp.all(jnp.isfinite(new)), Why.NONLINEAR),
+        (is_nonlinear(new, caused), Why.NONLINEAR),
         (~jnp.all(jnp.isfinite(transitions)), Why.NOT_FINITE),
     )
     if present:
-        expected = new @ carried
-        new = new * ratio(caused, jnp.where(expected > 1e-3 * imported, expected, 0.0), 1.0)[:, None]
+        new = new * saturation(caused, new @ carried, imported)[:, None]
     return Linear(new, transitions, positions(roles.entries, roles.carriers, shape), why)
+
+
+def is_nonlinear(slopes: Any, caused: Any) -> Any:
+    """Whether infections have no finite slope at zero, or none although some are `caused`: a power law."""
+    return (jnp.all(slopes == 0) & jnp.any(caused > 0)) | ~jnp.all(jnp.isfinite(slopes))
+
+
+def saturation(caused: Any, expected: Any, imported: Any) -> Any:
+    """The infections that the infected cause, over those expected if linear; 1 where imported cases swamp them."""
+    return ratio(caused, jnp.where(expected > 1e-3 * imported, expected, 0.0), 1.0)
 
 
 def at_disease_free(model: Model, t: Any = 0.0) -> Linear:

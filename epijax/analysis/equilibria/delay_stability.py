@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from epijax.analysis.equilibrium import equilibrium
+from epijax.analysis.equilibria.equilibrium import equilibrium
 from epijax.analysis.existence import UndefinedError
-from epijax.analysis.family_radius import response_of
+from epijax.analysis.operators.delay import response_of
 from epijax.analysis.roles import all_but_dead, unpack
 from epijax.core.families.base import Instant
 from epijax.core.families.delay import DelayModel, Past, reach_of
@@ -148,7 +148,7 @@ def _hopf_point(model: DelayModel, parameter: str, between: tuple[float, float],
 @eqx.filter_jit
 def _linearised(model: DelayModel, point: Any) -> tuple[Any, Any]:
     """The rates of change and the signals at (compartments, pasts), and their derivative."""
-    respond = response_of(model, 0.0, model.start(), all_but_dead(model)).respond
+    respond = response_of(model, 0.0, model.start(), all_but_dead(model))
     jacobian, value = jax.jacfwd(lambda point: (jnp.add(*respond(point)),) * 2, has_aux=True)(point)
     return value, jacobian
 

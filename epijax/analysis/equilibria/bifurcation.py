@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epijax.analysis.equilibrium import Equilibrium, equilibria_of, prepare_steady
+from epijax.analysis.equilibria.equilibrium import Equilibrium, equilibria_of, prepare_steady
 from epijax.analysis.existence import UndefinedError
 from epijax.analysis.roles import roles_of
 from epijax.core.model import Model

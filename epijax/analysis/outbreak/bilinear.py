@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.linear import Linear
-from epijax.analysis.matrices import epsilon, ratio, solve_dominant, spread
+from epijax.analysis.linearisation.linear import Linear
+from epijax.analysis.linearisation.matrices import epsilon, ratio, solve_dominant, spread
+from epijax.analysis.linearisation.steady import only_derivative, sent_home, value_of
 from epijax.analysis.roles import Roles, pack, reachable, roles_of, unpack
-from epijax.analysis.steady import only_derivative, sent_home, value_of
 from epijax.core.flows import Flow, Infection, net_change
 from epijax.core.model import Model
 from epijax.core.schedules import schedules_in

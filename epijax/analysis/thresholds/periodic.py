@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.analysis.existence import Why, first_reason, passed_on, prepare_ode, require
-from epijax.analysis.linear import Linear, checked_linear, linearise
-from epijax.analysis.matrices import epsilon, spectral_radius
+from epijax.analysis.linearisation.linear import Linear, checked_linear, linearise
+from epijax.analysis.linearisation.matrices import epsilon, spectral_radius
+from epijax.analysis.linearisation.steady import Field, disease_free, healthy_field, only_derivative
 from epijax.analysis.roles import Roles, pack, roles_of, unpack
-from epijax.analysis.steady import Field, disease_free, healthy_field, only_derivative
 from epijax.core.model import Model
 from epijax.core.schedules import Schedule, is_schedule, schedules_in
 from epijax.core.validation.values import mixed_state

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from epijax.analysis.existence import Why, first_reason
-from epijax.analysis.matrices import epsilon, ratio, solve_dominant
+from epijax.analysis.linearisation.matrices import epsilon, ratio, solve_dominant
 from epijax.analysis.roles import Roles, pack, unpack
 from epijax.core.flows import Flow, add_up, net_change
 from epijax.core.model import Model

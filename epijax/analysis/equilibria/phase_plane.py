@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from epijax.analysis.equilibrium import equilibria_of
+from epijax.analysis.equilibria.equilibrium import equilibria_of
 from epijax.analysis.existence import prepare_ode
 from epijax.analysis.reproduction import has_reproduction_number
 from epijax.core.flows import net_change

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.ending import ending_of, with_known_jumps
 from epijax.analysis.existence import UndefinedError, Why, prepare_ode, require
+from epijax.analysis.outbreak.ending import ending_of, with_known_jumps
 from epijax.analysis.roles import roles_of
 from epijax.core.flows import add_up
 from epijax.core.model import Model

@@ -10,10 +10,10 @@ import numpy as np
 from jax.scipy.sparse.linalg import bicgstab
 
 from epijax.analysis.existence import Why, first_reason, passed_on
-from epijax.analysis.linear import linearise
-from epijax.analysis.matrices import epsilon, ratio
-from epijax.analysis.roles import Roles, roles_of
-from epijax.analysis.steady import before_infection, disease_free
+from epijax.analysis.linearisation.linear import is_nonlinear, linearise, saturation
+from epijax.analysis.linearisation.matrices import epsilon, ratio
+from epijax.analysis.linearisation.steady import before_infection, disease_free
+from epijax.analysis.roles import Roles, pack, roles_of
 from epijax.core.families.ageing import Aged
 from epijax.core.families.diffusion import Diffused
 from epijax.core.flows import Flow, Infection, net_change
@@ -82,6 +82,7 @@ class _StartingFrom(Transform):
 
 def diffusion_radius(model: Diffused, t: Any, values: Mapping[str, Any] | None) -> tuple[Any, Any]:
     """The radius of F (V - D Laplacian)^-1. For R0 each place is settled by itself, from its starting density."""
+    model = model.tabulated().at(t)
     roles, area = roles_of(model.base), math.prod(model.widths)
     axes, groups = tuple(range(-len(model.cells), 0)), math.prod(model.base.shape)
 
@@ -89,7 +90,7 @@ def diffusion_radius(model: Diffused, t: Any, values: Mapping[str, Any] | None) 
         densities, why = {name: size / area for name, size in sizes.items()}, 0
         if values is None:
             densities, _, why = disease_free(_StartingFrom(base, densities), roles, t)
-        linear = linearise(base, roles, t, densities)
+        linear = linearise(base, roles, t, densities, present=values is not None)
         return linear.arrivals @ linear.new, linear.transitions, first_reason(passed_on(why), passed_on(linear.why))
 
     sizes = {name: jnp.asarray(size, float) for name, size in (values or model.start()).items()}
@@ -201,6 +202,7 @@ def _healthy_by_age(model: Aged, roles: Roles, t: Any) -> dict[str, Any]:
 
 def age_radius(model: Aged, t: Any, values: Mapping[str, Any] | None) -> tuple[Any, Any]:
     """The radius of Inaba's (1990) operator: a generation of cases ages, and infects by age as it goes."""
+    model = model.tabulated().at(t)
     roles = roles_of(model.base)
     names, ages = roles.carriers, model.cells[0]
     sizes = _healthy_by_age(model, roles, t) if values is None else dict(values)
@@ -221,7 +223,13 @@ def age_radius(model: Aged, t: Any, values: Mapping[str, Any] | None) -> tuple[A
         return jnp.concatenate([rows[0], rows[1].sum(axis=0, keepdims=True)])
 
     nobody = jnp.zeros(along.shape[:-1])
-    caused = jax.linearize(infections, nobody)[1]
+    imported, linear = jax.linearize(infections, nobody)
+    scale, nonlinear = 1.0, False
+    if values is not None:
+        present = pack(values, names).reshape(len(names), -1, ages).T.astype(float)
+        caused, expected = infections(present) - imported, linear(present)
+        scale = saturation(caused, expected, imported)
+        nonlinear = is_nonlinear(linear(jnp.ones_like(nobody)), caused - 1e-9 * imported)
 
     def restarts(people: Any) -> Any:
         return jnp.einsum("agbc,agc->gb", restarting, people)
@@ -233,7 +241,7 @@ def age_radius(model: Aged, t: Any, values: Mapping[str, Any] | None) -> tuple[A
         people = march(cases[:-1], cases[-1])
         if any(model.restarts(name) and flow.source in names for name, flow in model.per_head(t, sizes).items()):
             people += march(nobody, jnp.einsum("gbc,gc->gb", rounds, restarts(people)))
-        return caused(people)
+        return scale * linear(people)
 
     radius, why = _radius(generation, (ages + 1, *nobody.shape[1:]))
-    return radius, first_reason((radius > epsilon() ** -0.7, Why.ENDLESS), passed_on(why))
+    return radius, first_reason((nonlinear, Why.NONLINEAR), (radius > epsilon() ** -0.7, Why.ENDLESS), passed_on(why))

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.analysis.existence import Why, first_reason, passed_on, prepare_ode, require
-from epijax.analysis.linear import checked_linear
-from epijax.analysis.matrices import epsilon, ratio, spectral_radius
-from epijax.analysis.roles import Roles, all_but_dead, pack, roles_of, unpack
-from epijax.analysis.steady import (
+from epijax.analysis.linearisation.linear import checked_linear
+from epijax.analysis.linearisation.matrices import epsilon, ratio, spectral_radius
+from epijax.analysis.linearisation.steady import (
     Field,
     balance,
     before_infection,
@@ -24,13 +23,13 @@ from epijax.analysis.steady import (
     settle,
     with_implicit_derivative,
 )
-from epijax.core.families.base import Family, Instant
+from epijax.analysis.roles import Roles, all_but_dead, pack, roles_of, unpack
 from epijax.core.flows import Flow, Infection, add_up
 from epijax.core.model import Model
 from epijax.core.schedules import schedules_in
 from epijax.core.transforms.parts import parts_of
 from epijax.core.validation.structure import structure_of
-from epijax.core.validation.values import is_abstract, prepare
+from epijax.core.validation.values import is_abstract, prepare, require_model
 from epijax.runtime.arrays import without_gradients
 from epijax.runtime.errors import EpijaxWarning, InputError, unknown_name
 
@@ -81,9 +80,9 @@ def equilibrium(model: Model) -> Equilibrium:
     Raises:
         UndefinedError: if R0 > 1 but the disease cannot persist, as in a closed SIR. Under a trace it is then NaN.
     """
-    if isinstance(model, Family) and model.rests_where_flows_balance:
-        state = equilibrium(Instant((prepare(model, "equilibrium"),)))
-        return dataclasses.replace(state, jacobian=None)
+    require_model(model, "equilibrium")
+    if not model.__is_ode__ and (ode := prepare(model, "equilibrium").__as_ode__()) is not None:
+        return dataclasses.replace(equilibrium(ode), jacobian=None)
     model = prepare_steady(model, "equilibrium")
     return require("An endemic equilibrium", *_equilibrium(model))
 

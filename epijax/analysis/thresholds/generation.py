@@ -10,13 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.analysis.existence import UndefinedError, Why, first_reason, passed_on, prepare_ode, require
-from epijax.analysis.family_radius import check_grid
-from epijax.analysis.linear import at_disease_free
-from epijax.analysis.matrices import ratio, solve_dominant, spectral_radius
+from epijax.analysis.linearisation.linear import at_disease_free
+from epijax.analysis.linearisation.matrices import ratio, solve_dominant, spectral_radius
+from epijax.analysis.operators.dispatch import check_grid
 from epijax.analysis.reproduction import compiled_r0
 from epijax.analysis.roles import positions, roles_of
-from epijax.core.families.base import Family, Instant
-from epijax.core.families.gridded import Gridded
 from epijax.core.model import Model
 from epijax.core.transforms.parts import parts_of
 from epijax.core.validation.values import prepare
@@ -89,7 +87,7 @@ def herd_immunity(model: Model) -> jax.Array:
     Vectors are not people, so for a host-vector model it is 1 - 1/R0**2.
     """
     model = prepare(model, "herd_immunity")
-    entries = roles_of(model.base if isinstance(model, Gridded) else model).entries
+    entries = roles_of(model.__without_grid__()).entries
     people = [name for name in entries if name not in model.reservoirs]
     if 0 < len(people) < len(entries):
         number, why = _type_number(_as_ode(model), tuple(positions(people, entries, model.shape).tolist()))
@@ -102,14 +100,12 @@ def herd_immunity(model: Model) -> jax.Array:
 
 def _as_ode(model: Model) -> Model:
     """The ODE model with the same next-generation matrix."""
-    if not isinstance(model, Family):
-        return model
-    if not model.rests_where_flows_balance:
+    if (ode := model.__as_ode__()) is None:
         raise UndefinedError(
             f"herd_immunity cannot tell people from vectors in {type(model).__name__}. Where infection only "
             "alternates between the two, the share of people is 1 - 1/R0**2, with R0 from ej.r0."
         )
-    return Instant((model,))
+    return ode
 
 
 @jax.jit
