@@ -58,10 +58,10 @@ class _PastInfections(Past):
 class Renewal(DelayModel, Textbook):
     """The renewal equation: infections are beta(t) S / N times past infections, weighted by the `generation` interval.
 
-    `generation` is a kernel, so beta is the number of people whom a case infects, and is R0 if nobody dies. I holds
-    those whose turn to infect is still to come; the cases in `initial` were infected at t = 0, and any
-    in `history={"infection": ...}` before. With `mu=` there are births and deaths, and with `mass_action=True`
-    it is Kermack and McKendrick's form, with A(s) = beta g(s).
+    `generation` is a distribution such as `ej.GammaDelay`, so beta is the number of people whom a case infects, and
+    is R0 if nobody dies. I holds those whose turn to infect is still to come; the cases in `initial` were infected at
+    t = 0, and any in `history={"infection": ...}` before. With `mu=` there are births and deaths, and with
+    `mass_action=True` it is Kermack and McKendrick's form, with A(s) = beta g(s).
     """
 
     beta: Parameter

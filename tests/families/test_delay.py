@@ -148,8 +148,44 @@ def test_a_kernel_integrates_as_its_distribution(kernel, exact):
 
 
 @pytest.mark.parametrize(
+    ("delay", "exact"),
+    [
+        (ej.GammaDelay(mean=2.0, sd=3.0), stats.gamma(a=4 / 9, scale=4.5)),
+        (ej.LogNormalDelay(mean=np.exp(0.5), sd=np.sqrt(np.e * np.expm1(1))), stats.lognorm(1.0)),
+    ],
+)
+def test_a_reporting_delay_serves_as_a_kernel(delay, exact):
+    lags, masses = prepare(ej.with_delay(SIR, delay), "test").past()["past I"].atoms(np.array([2.7]))
+    assert masses[lags < 2.7].sum() == pytest.approx(exact.cdf(2.7), abs=1e-7)
+
+
+class GammaWait(ej.DelayModel):
+    wait: ej.Parameter
+    compartments = ("S", "I")
+    infected = ("I",)
+
+    def past(self):
+        return {"then": ej.Past("I", ej.GammaDelay(mean=self.wait, sd=self.wait))}
+
+    def flows(self, t, y):
+        return {"infection": ej.Infection("S", "I", 0.5 * y["S"] * y["then"] / y.total)}
+
+
+def test_a_delay_that_the_model_makes_may_hold_a_prior():
+    # With an exponential wait w, the growth rate r solves r (1 + r w) = 0.5, so w = 4 gives 0.25.
+    model = GammaWait(dist.LogNormal(1, 1), population=1e12, initial={"I": 1e3})
+    days = np.arange(1.0, 13)
+    infected = 1e3 * (4 * np.exp(0.25 * days) - np.exp(-0.5 * days)) / 3
+    fitted = ej.fit(model, ej.Prevalence("I", np.round(infected), noise=ej.Poisson()))
+    assert fitted["wait"] == pytest.approx(4, rel=2e-3)
+
+
+@pytest.mark.parametrize(
     ("model", "reason"),
     [
+        (GammaWait(-1.0, **SEED), "mean must be above 0"),
+        (GammaWait(ej.Steps([1, 2], at=[5]), **SEED), "same at all times"),
+        (ej.with_delay(SIR, ej.DiscreteDelay([0.5, 0.5], first_lag=1)), "ej.HistogramKernel .* got DiscreteDelay"),
         (ej.with_delay(SIR, -1.0), "delay must not be negative"),
         (behaviour(-2.0), "must not be negative"),
         (ej.with_delay(SIR, ej.Steps([1, 2], at=[5])), "same at all times"),

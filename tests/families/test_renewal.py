@@ -29,7 +29,7 @@ def test_the_seir_kernel_gives_seir_in_kermack_and_mckendricks_form():
 
 def test_a_history_of_growth_starts_sir_with_its_infected():
     history = {"infection": lambda t: 8e-4 * jnp.exp(0.55 * t)}  # I(0) = 8e-4 / (0.55 + 0.25)
-    run = ej.simulate(ej.models.Renewal(3.2, ej.GammaKernel(4.0, 4.0), history=history), 60)
+    run = ej.simulate(ej.models.Renewal(3.2, ej.GammaDelay(mean=4.0, sd=4.0), history=history), 60)
     assert_matches(run, erlang_seir(0.8, [], [0.25], TIMES))
 
 
@@ -67,7 +67,7 @@ def test_several_populations_have_no_single_kernel(model):
 
 
 def test_the_endemic_state_has_the_roots_of_sir():
-    found = ej.delay_stability(ej.models.Renewal(2.5, ej.GammaKernel(5.0, 5.0), mu=0.01, **SEED))
+    found = ej.delay_stability(ej.models.Renewal(2.5, ej.GammaDelay(mean=5.0, sd=5.0), mu=0.01, **SEED))
     infected = 0.01 * (1 - 0.42) / 0.21
     assert (found.state["S"], found.state["I"]) == pytest.approx((0.42, infected))
     for root in np.linalg.eigvals([[-0.01 - 0.5 * infected, -0.21], [0.5 * infected, 0]]):

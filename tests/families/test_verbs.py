@@ -16,7 +16,7 @@ SIR = ej.models.SIR(BETA, 0.3, **SIZES)
 FAMILIES = {
     "discrete": ej.models.DiscreteSEIR(BETA, 0.9, 0.2, **SIZES),
     "delay": ej.with_delay(SIR, 0.4),
-    "renewal": ej.models.Renewal(3 * BETA, ej.GammaKernel(3.0, 1.5), **SIZES),
+    "renewal": ej.models.Renewal(3 * BETA, ej.GammaDelay(mean=3.0, sd=1.5), **SIZES),
     "age": ej.models.AgeOfInfectionSIR(
         BETA, 0.3, infectivity=ej.Ramp([1, 0.8], at=[0, 6]), oldest=8, cells=16, **SIZES
     ),

@@ -25,14 +25,14 @@ from epijax.solve.steppers.jumps import find_jumps, with_jumps
 _POINTS = 2049
 
 
-class Peak(NamedTuple):
+class EpidemicPeak(NamedTuple):
     """The `size` of a peak, in people or for a flow in people per unit time, and its `time`."""
 
     size: float
     time: float
 
 
-def peak(model: Model, name: str | None = None, *, until: float | None = None) -> Peak:
+def peak(model: Model, name: str | None = None, *, until: float | None = None) -> EpidemicPeak:
     """The highest point of a compartment or a flow, summed over groups, found between the output times too.
 
     Args:
@@ -64,7 +64,7 @@ def peak(model: Model, name: str | None = None, *, until: float | None = None) -
             raise UndefinedError(f"The peak does not exist for this model: {' + '.join(parts)} is always 0.")
         if zoom == 0 and best and heights[-1] >= heights[best] * (1 - 1e-9):
             require("The peak", np.nan, Why.NO_PEAK)
-        found = Peak(float(heights[best]), float(times[best]))
+        found = EpidemicPeak(float(heights[best]), float(times[best]))
         before, after = max(best - 1, 0), min(best + 1, _POINTS - 1)
         start = {part: sizes[before] for part, sizes in states.items()}
         times = np.linspace(times[before], times[after], _POINTS)

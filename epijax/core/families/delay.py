@@ -31,7 +31,7 @@ class Past(eqx.Module):
 
     Args:
         source: the name of a compartment or a flow.
-        delay: a number, or a kernel such as `ej.GammaKernel`.
+        delay: a number, or a distribution such as `ej.GammaDelay`.
         decay: a rate of loss on the way, such as deaths: what happened s ago counts `exp(-decay * s)` times.
         cohort: for a flow, the compartment whose people at t = 0 are taken to have just come along it.
     """
@@ -103,7 +103,7 @@ class DelayModel(Family):
 
     def sources(self) -> list[str]:
         """The compartments and flows that are remembered."""
-        return [past.source for past in self.timeless().past().values()]
+        return [past.source for past in _pasts_despite_nan(self.timeless()).values()]
 
     def timeless(self) -> Self:
         """The model with NaN for every schedule, which shows in any kernel that depends on time."""
@@ -116,7 +116,7 @@ class DelayModel(Family):
     def check(self) -> None:
         known = [*self.compartments, *structure_of(self).flows]
         frozen = self.at(0.0)
-        pasts, timeless = frozen.past(), self.timeless().past()
+        pasts, timeless = _pasts_despite_nan(frozen), _pasts_despite_nan(self.timeless())
         labels = {id(node): name for name, node in named_nodes(frozen).items()}
         for name, past in pasts.items():
             if name in known:
@@ -152,6 +152,13 @@ class DelayModel(Family):
             return self
         reach = max((reach_of(past, 1e-12) for past in self.at(0.0).past().values()), default=1.0)
         return changed(self, memory=2.0 ** math.ceil(math.log2(max(reach, 16.0)))) if np.isfinite(reach) else self
+
+
+def _pasts_despite_nan(model: DelayModel) -> Mapping[str, Past]:
+    try:
+        return model.past()
+    except InputError:  # a Delay that `past` makes refuses the NaN that stands for a prior, unless it is traced
+        return eqx.filter_jit(type(model).past)(model)
 
 
 def _unknowns_in(past: Past) -> int:

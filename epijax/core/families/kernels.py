@@ -76,7 +76,7 @@ class _Density(DelayKernel):
         refuse_negative(f"{name}.shift", self.shift)
 
 
-class _ByMoments(_Density):
+class _DensityByMoments(_Density):
     mean: Parameter
     sd: Parameter
 
@@ -90,11 +90,8 @@ class _ByMoments(_Density):
             raise InputError(f"{name} is too skewed to integrate, with mean {self.mean} and sd {self.sd}.")
 
 
-class GammaKernel(_ByMoments):
-    """A gamma-distributed delay with this `mean` and `sd`, after a fixed `shift`.
-
-    It is exponential where `sd` equals `mean`, and Erlang with n stages where `sd` is `mean / sqrt(n)`.
-    """
+class GammaKernel(_DensityByMoments):
+    """The same as `GammaDelay` in a delay model, after a fixed `shift`."""
 
     def _knots(self) -> Any:
         xp = namespace(self)
@@ -111,8 +108,8 @@ class GammaKernel(_ByMoments):
         return xp.exp(shape * xp.log(rate * lags) - rate * lags - constant) / lags
 
 
-class LogNormalKernel(_ByMoments):
-    """A log-normal delay with this `mean` and `sd` (of the delay, not of its logarithm), after a fixed `shift`."""
+class LogNormalKernel(_DensityByMoments):
+    """The same as `LogNormalDelay` in a delay model, after a fixed `shift`."""
 
     def _on_log_scale(self) -> tuple[Any, Any]:
         xp = namespace(self)
@@ -208,6 +205,17 @@ def _one_number(name: str, value: Any) -> None:
         raise InputError(f"{name} must be one number, the same in every group; got shape {np.shape(value)}.")
 
 
-def as_kernel(delay: Any) -> DelayKernel:
-    """A kernel as it is, and a number as a fixed delay."""
-    return delay if isinstance(delay, DelayKernel) else Fixed(delay)
+# observe/ lies above core/, so its delays are known here as saved fits know them: by their classes' names.
+_KERNEL_OF_DELAY = {"GammaDelay": GammaKernel, "LogNormalDelay": LogNormalKernel}
+
+
+def as_kernel(delay: Parameter) -> DelayKernel:
+    """A kernel as it is, a gamma or log-normal `Delay` as its kernel, and a number as a fixed delay."""
+    if not hasattr(delay, "excess"):
+        return delay if isinstance(delay, DelayKernel) else Fixed(delay)
+    if (kind := type(delay).__name__) not in _KERNEL_OF_DELAY:
+        raise InputError(
+            "A model's delay must be a number, ej.GammaDelay, ej.LogNormalDelay, ej.HistogramKernel or "
+            f"ej.FunctionKernel; got {kind}."
+        )
+    return _KERNEL_OF_DELAY[kind](delay.mean, delay.sd)

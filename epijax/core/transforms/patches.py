@@ -7,12 +7,12 @@ import equinox as eqx
 import numpy as np
 
 from epijax.core.flows import Flow, State
-from epijax.core.model import Model, Parameter, Transform
+from epijax.core.model import Model, Parameter
 from epijax.core.transforms.by_group import ArrayParameter
 from epijax.core.transforms.grouping import Labels, grouped, square_in_order
 from epijax.core.transforms.parts import resolve
 from epijax.core.transforms.quarantine import at_large
-from epijax.core.transforms.rewiring import changed, check_range, known_numbers, merged, on_axes
+from epijax.core.transforms.rewiring import check_range, known_numbers, merged, on_axes
 from epijax.core.transforms.routes import Departures, Journeys, Routes, lay_out
 from epijax.core.transforms.stratify import Grouped
 from epijax.runtime.arrays import as_floats, is_traced
@@ -38,14 +38,6 @@ class Patches(Grouped):
         if self.by_route:
             return Journeys(name, name, self.routes.on_each_route(leavers), self.routes)
         return Departures(name, name, leavers, self.routes)
-
-
-def counted_by_route(model: Model) -> Model:
-    """The same model with all movement counted by route, so that whole travellers arrive whole."""
-    if not isinstance(model, Transform):
-        return model
-    model = changed(model, base=counted_by_route(model.base))
-    return changed(model, by_route=True) if isinstance(model, Patches) else model
 
 
 def patches(

@@ -3,7 +3,6 @@ import pytest
 from scipy import sparse
 
 import epijax as ej
-from epijax.core.transforms.patches import counted_by_route
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import prepare
 from tests.models.equations import slope_of
@@ -41,11 +40,11 @@ def test_ages_and_patches_compose_in_either_order(by_route):
     rng = np.random.default_rng(0)
     state, contacts, movement = rng.uniform(10, 90, (2, 3, 4)), rng.uniform(size=(3, 3)), random_movement(4)
     sizes = state.sum(0)
-    ages, places = {"groups": range(3), "contacts": contacts}, {"groups": range(4), "movement": movement}
+    ages = {"groups": range(3), "contacts": contacts}
+    places = {"groups": range(4), "movement": movement, "by_route": by_route}
     ages_first = ej.patches(ej.stratify(SIS, population=sizes.sum(1), **ages), population=sizes, **places)
     places_first = ej.stratify(ej.patches(SIS, population=sizes.sum(0), **places), population=sizes.T, **ages)
     if by_route:
-        ages_first, places_first = counted_by_route(ages_first), counted_by_route(places_first)
         shape = structure_of(prepare(places_first, "simulate")).flows["movement.S"].shape
         assert shape == (np.count_nonzero(movement), 3)
     exact = expected(state, movement, contacts)
