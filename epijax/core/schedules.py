@@ -1,18 +1,17 @@
 """Parameters that vary in time. Any number in a schedule may itself be a prior."""
 
 import abc
-import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core as jax_core
 
-from epijax.runtime.arrays import along_first_axis, as_floats, float_type, is_traced, namespace
+from epijax.runtime.arrays import along_first_axis, as_floats, float_spec, is_traced, namespace
 from epijax.runtime.errors import InputError
+from epijax.runtime.jaxprs import UNTRACEABLE, Trace
 
 
 class Schedule(eqx.Module):
@@ -207,36 +206,11 @@ class Function(Schedule):
     @classmethod
     def wrap(cls, name: str, function: Callable[[Any], Any]) -> "Function":
         """Check that JAX can trace `function`, and record what it computes."""
-        # A module's own arrays are arguments of compiled code, but it may hold plain functions too.
-        arrays, rest = eqx.partition(function, eqx.is_array)
-        time = jax.ShapeDtypeStruct((), float_type())
-        try:
-            traced = jax.make_jaxpr(lambda t, arrays: eqx.combine(arrays, rest)(t))(time, arrays)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        try:  # a module's own arrays are arguments of compiled code, but it may hold plain functions too
+            trace = Trace(lambda t, function: function(t), float_spec(), function)
+        except UNTRACEABLE as error:
             raise InputError(
                 f"{name} must be a function of t that JAX can trace: use jax.numpy in place of NumPy or math, "
                 f"and jnp.where or ej.Steps in place of `if`. It raised {type(error).__name__}."
             ) from error
-        digest = hashlib.sha256(str(traced.jaxpr).encode())
-        constants = list(_constants(traced))
-        for constant in constants:
-            digest.update(_as_bytes(constant))
-        return cls(function, digest.hexdigest(), is_traced(constants))
-
-
-def _constants(node: Any) -> Iterator[Any]:
-    """The values that a trace holds, those of the jitted functions, loops and branches inside it too."""
-    yield from getattr(node, "consts", ())
-    jaxpr = getattr(node, "jaxpr", node)
-    operands = [*jaxpr.outvars, *(var for eqn in jaxpr.eqns for var in eqn.invars)]
-    yield from (var.val for var in operands if isinstance(var, jax_core.Literal))
-    for param in jax.tree.leaves([eqn.params for eqn in jaxpr.eqns]):
-        if hasattr(getattr(param, "jaxpr", param), "eqns"):
-            yield from _constants(param)
-
-
-def _as_bytes(constant: Any) -> bytes:
-    if is_traced(constant):
-        return str(id(constant)).encode()
-    is_key = isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+        return cls(function, trace.digest(), trace.closes_over_tracers())

@@ -1,10 +1,11 @@
 """What marks a parameter as unknown. `inference.priors.sites` gives unknowns their values."""
 
 import abc
-import sys
 from typing import Any, ClassVar
 
 import equinox as eqx
+
+from epijax.runtime.trees import is_distribution
 
 
 class Unknown(eqx.Module):
@@ -36,12 +37,6 @@ class Derived(Unknown):
     @abc.abstractmethod
     def derive(self, name: str, tree: Any, value: Any) -> Any:
         """The parameter, from the realised model `tree` and the `value` that `realise` gave."""
-
-
-def is_distribution(node: Any) -> bool:
-    """Whether this is a numpyro distribution. None can exist before numpyro is imported, which is slow."""
-    distribution = getattr(sys.modules.get("numpyro.distributions"), "Distribution", None)
-    return distribution is not None and isinstance(node, distribution)
 
 
 def is_fixed(node: Any) -> bool:

@@ -1,27 +1,38 @@
-"""Compiling in the background, and calling compiled code cheaply.
+"""Compiling `function(fixed, *arguments)`, where `fixed` is any tree, and calling it cheaply.
 
-A fit needs several compiled functions, and compiling is most of its time. Tracing holds the interpreter's
-lock but compiling does not, so each function compiles on a spare core while the next is traced.
+`fixed` is split once into its arrays, which are arguments, and the rest, by which compiled code is looked up.
+`eqx.filter_jit` splits it at every call, which suits only a function that is called once.
+
+A `Kernel` compiles ahead, for one shape on one device. Tracing holds the interpreter's lock but compiling does not, so
+each of a fit's functions compiles on a spare core while the next is traced. `compiled` compiles on the first call with
+each shape on each device, and is tuned for batches that keep every core busy.
 """
 
 import collections
 import dataclasses
+import functools
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import Float, PyTree
 
-from epijax.core.unknown import is_distribution
+from epijax.runtime.arrays import Array
 from epijax.runtime.code_changes import FORGETTERS
+from epijax.runtime.rows import map_rows
 from epijax.runtime.threads import core_count
 from epijax.runtime.trace_cache import traced_once
+from epijax.runtime.trees import is_distribution
 
+# Each is about a fifth faster. Chunks already keep every core busy, so splitting an operation only adds hand-overs.
+_BATCHES_ON_CPU = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _MOST_KEPT = 64
 _kept: collections.OrderedDict[Any, Future] = collections.OrderedDict()
 # No more at once than there are cores, or the longest would share its core at first, and finish alone.
@@ -36,14 +47,14 @@ class _Place:
     index: int
 
 
-def _stable_order(treedef: Any) -> list[int]:
+def _stable_order(treedef: PyTreeDef) -> list[int]:
     """The leaves' places, in an order that is the same in every process.
 
     numpyro lists a distribution's fields in the order of a set, which would change the compiled code's arguments
     from run to run, and so defeat the compilation cache.
     """
 
-    def places(tree: Any) -> Iterator[int]:
+    def places(tree: PyTree) -> Iterator[int]:
         for node in jax.tree.leaves(tree, is_leaf=is_distribution):
             if is_distribution(node):
                 yield from places(vars(node))  # JAX sorts a dict
@@ -54,10 +65,48 @@ def _stable_order(treedef: Any) -> list[int]:
     return list(dict.fromkeys([*found, *range(treedef.num_leaves)]))
 
 
-def _placeholders(rest: tuple[Any, ...], order: list[int]) -> list[Any]:
-    """The leaves, with its place among the arguments for each array."""
-    places = {index: _Place(place) for place, index in enumerate(order)}
-    return [places.get(index, leaf) for index, leaf in enumerate(rest)]
+class _Static(NamedTuple):
+    """A tree with its place among the arguments in place of each array."""
+
+    treedef: PyTreeDef
+    leaves: tuple[object, ...]
+
+    def filled(self, arrays: Sequence[object]) -> PyTree:
+        leaves = [arrays[leaf.index] if isinstance(leaf, _Place) else leaf for leaf in self.leaves]
+        return jax.tree.unflatten(self.treedef, leaves)
+
+
+def _split(tree: PyTree) -> tuple[_Static, list[Array]]:
+    leaves, treedef = jax.tree.flatten(tree)
+    arrays = []
+    for index in _stable_order(treedef):
+        if eqx.is_array(leaves[index]):
+            arrays.append(leaves[index])
+            leaves[index] = _Place(len(arrays) - 1)
+    return _Static(treedef, tuple(leaves)), arrays
+
+
+def _flat(function: Callable[..., PyTree], *bound: PyTree) -> Callable[..., PyTree]:
+    """`function` of the two parts that `_split` gives. The first may be bound now."""
+
+    def flat(*parts: PyTree) -> PyTree:
+        static, arrays, *arguments = bound + parts
+        with TRACING:
+            return function(static.filled(arrays), *arguments)
+
+    flat.__name__ = function.__name__
+    return flat
+
+
+@functools.cache
+def _jitted(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    options = _BATCHES_ON_CPU if jax.default_backend() == "cpu" else None
+    return jax.jit(_flat(function), static_argnums=0, compiler_options=options)
+
+
+def compiled(function: Callable[..., PyTree], fixed: PyTree) -> Callable[..., PyTree]:
+    """`function(fixed, ...)` under jit, on the device of the thread that calls it. Threads may call it at once."""
+    return functools.partial(_jitted(function), *_split(fixed))
 
 
 class Kernel:
@@ -67,41 +116,28 @@ class Kernel:
     function, structure and shapes reuses the compiled code.
     """
 
-    def __init__(self, function: Callable[..., Any], fixed: Any, *examples: Any) -> None:
-        leaves, treedef = jax.tree.flatten(fixed)
-        rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        order = [index for index in _stable_order(treedef) if rest[index] is None]
-        self._arrays = jax.device_put([leaves[index] for index in order])
-
-        def flat(arrays: list[Any], *arguments: Any) -> Any:
-            given = dict(zip(order, arrays, strict=True))
-            return function(jax.tree.unflatten(treedef, [given.get(*item) for item in enumerate(rest)]), *arguments)
-
-        flat.__name__ = function.__name__
-        inputs, layout = jax.tree.flatten((self._arrays, examples))
-        key = (function, treedef, rest, layout, tuple((x.shape, x.dtype) for x in inputs))
+    def __init__(self, function: Callable[..., PyTree], fixed: PyTree, *examples: PyTree) -> None:
+        static, arrays = _split(fixed)
+        self._arrays = jax.device_put(arrays)
+        arguments = (self._arrays, *examples)
+        inputs, layout = jax.tree.flatten(arguments)
+        key = (function, static, layout, tuple((x.shape, x.dtype) for x in inputs))
         with TRACING:
             if key not in _kept:
-                static = (function, jax.tree.unflatten(treedef, _placeholders(rest, order)))
-                arguments = (self._arrays, *examples)
-                lowered = jax.jit(traced_once(flat, arguments, static)).lower(*arguments)
+                identity = (function, jax.tree.unflatten(*static))
+                lowered = jax.jit(traced_once(_flat(function, static), arguments, identity)).lower(*arguments)
                 _kept[key] = _compilers.submit(lowered.compile)
                 if len(_kept) > _MOST_KEPT:
                     _kept.popitem(last=False)
             _kept.move_to_end(key)
             self._compiled = _kept[key]
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self._compiled.result()(self._arrays, *arguments)
 
-    def over_rows(self, rows: Any, size: int, *arguments: Any) -> Any:
-        """The kernel, compiled for `size` rows as its first argument, over any number of rows, in NumPy."""
-        count = len(jax.tree.leaves(rows)[0])
-        chunks = [
-            self(jax.tree.map(lambda column, at=first: column[np.arange(at, at + size) % count], rows), *arguments)
-            for first in range(0, count, size)
-        ]
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+    def over_rows(self, rows: PyTree, size: int, *arguments: PyTree) -> PyTree:
+        """`map_rows` of this kernel."""
+        return map_rows(self, rows, size, *arguments)
 
 
 @jax.tree_util.register_dataclass
@@ -109,17 +145,17 @@ class Kernel:
 class Packed:
     """A tree of floats as one vector. Each array that a kernel returns costs microseconds, used or not."""
 
-    vector: Any
-    treedef: Any = dataclasses.field(metadata={"static": True})
+    vector: Float[Array, " size"]
+    treedef: PyTreeDef = dataclasses.field(metadata={"static": True})
     shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: Any) -> "Packed":
+    def of(cls, tree: PyTree) -> "Packed":
         """Inside a kernel: pack `tree`."""
         leaves, treedef = jax.tree.flatten(tree)
         return cls(jnp.concatenate([jnp.ravel(leaf) for leaf in leaves]), treedef, tuple(map(np.shape, leaves)))
 
-    def unpack(self) -> Any:
+    def unpack(self) -> PyTree:
         """The tree, as NumPy arrays."""
         parts = np.split(np.asarray(self.vector), np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
         return jax.tree.unflatten(self.treedef, [x.reshape(shape) for x, shape in zip(parts, self.shapes, strict=True)])

@@ -1,20 +1,38 @@
-"""Using every core. Compiled JAX functions release the interpreter's lock, so threads are enough."""
+"""Using every core and device. Compiled JAX functions release the interpreter's lock, so threads are enough."""
 
 import contextlib
+import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+import jax
 from threadpoolctl import threadpool_limits
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_turns = itertools.count()
+
 
 def core_count() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    """Enough threads to keep every core busy, or to have work waiting for every accelerator."""
+    devices = jax.local_device_count()
+    return max(core_count(), devices) if jax.default_backend() == "cpu" else 2 * devices
+
+
+def next_device() -> contextlib.AbstractContextManager[object]:
+    """A context in which this thread computes on the device whose turn it is."""
+    devices = jax.local_devices()
+    if len(devices) == 1 or jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
+        return contextlib.nullcontext()
+    return jax.default_device(devices[next(_turns) % len(devices)])
 
 
 @contextlib.contextmanager

@@ -4,12 +4,15 @@ An entry is named by everything that can change a trace: the function, its stati
 source and the libraries' versions. A user's own code cannot be named so, and is traced every time.
 """
 
+import collections
 import contextlib
 import functools
 import hashlib
+import importlib
 import json
 import os
-import tempfile
+import sys
+import types
 import zlib
 from collections.abc import Callable
 from importlib import metadata
@@ -17,20 +20,29 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from epijax.runtime import settings
-from epijax.runtime.tree_json import ForeignError, outline, rebuild
+from epijax.runtime.files import write_atomically
+from epijax.runtime.tree_json import Json, from_json, to_json
 
 _TRACED_THROUGH = ("jax", "jaxlib", "equinox", "diffrax", "lineax", "optimistix", "optax", "numpyro", "numpy", "scipy")
+_NAMEABLE = ("epijax", "numpyro", "optax")
 
 
-def traced_once(function: Callable[..., Any], arguments: tuple[Any, ...], static: Any) -> Callable[..., Any]:
+class ForeignError(Exception):
+    """A tree holds code or an object that a name cannot stand for, such as a user's own model."""
+
+
+def traced_once(function: Callable[..., Any], arguments: tuple[Any, ...], static: PyTree) -> Callable[..., Any]:
     """`function`, or its trace for arguments like these from disk. `static` is all that it closes over."""
     if settings.trace_folder is None:
         return function
     inputs, layout = jax.tree.flatten(arguments)
     try:
-        identity = [_environment(), outline(static), outline(layout), [str(jax.typeof(leaf)) for leaf in inputs]]
+        identity = [_environment(), describe(static), describe(layout), [str(jax.typeof(leaf)) for leaf in inputs]]
         path = settings.trace_folder / hashlib.sha256(json.dumps(identity).encode()).hexdigest()
         content = _read(path) or _write(path, _export(function, layout, inputs))
         header, _, program = content.partition(b"\n")
@@ -40,10 +52,59 @@ def traced_once(function: Callable[..., Any], arguments: tuple[Any, ...], static
 
     # The first process runs the stored form too, so that the next finds it compiled.
     @functools.wraps(function)
-    def stored(*arguments: Any) -> Any:
+    def stored(*arguments: PyTree) -> PyTree:
         return jax.tree.unflatten(results, exported.call(*jax.tree.leaves(arguments)))
 
     return stored
+
+
+def describe(tree: PyTree) -> Json:
+    """Everything in `tree`, such that two trees with one description give the same traced code."""
+    return to_json(tree, _describe_object)
+
+
+def rebuild(description: Json) -> PyTree:
+    """The tree with this description. It may hold containers, records and plain values."""
+    return from_json(description, _rebuild_object)
+
+
+def _name(code: type | types.FunctionType) -> list[str]:
+    module, name = code.__module__, code.__qualname__
+    if module.partition(".")[0] not in _NAMEABLE or getattr(sys.modules[module], name, None) is not code:
+        raise ForeignError(name)  # a closure has state of its own
+    return [module, name]
+
+
+def _describe_object(node: object) -> Json:
+    if isinstance(node, PyTreeDef):
+        return {"treedef": describe(jax.tree.unflatten(node, [0] * node.num_leaves))}
+    if isinstance(node, np.ndarray | np.generic) and node.dtype.kind in "biuf":
+        return {"array": node.tolist(), "dtype": node.dtype.name, "shape": node.shape}
+    if isinstance(node, type | types.FunctionType):
+        return {"code": _name(node)}
+    if isinstance(node, dict) and type(node) in (dict, collections.OrderedDict):
+        return {f"{type(node).__name__} items": describe(list(node.items()))}
+    kind = _name(type(node))
+    if not hasattr(node, "_asdict") and not hasattr(node, "__dict__"):
+        raise ForeignError(kind[1])
+    fields = node._asdict() if hasattr(node, "_asdict") else vars(node)
+    return {"class": kind, "fields": describe(dict(sorted(fields.items())))}
+
+
+def _rebuild_object(description: Json) -> object:
+    match description:
+        case {"treedef": tree}:
+            return jax.tree.structure(rebuild(tree))
+        case {"dict items": items}:
+            return dict(rebuild(items))
+        case {"class": [module, name], "fields": fields} if module.partition(".")[0] in _NAMEABLE:
+            kind = getattr(importlib.import_module(module), name)
+            if issubclass(kind, tuple):
+                return kind(**rebuild(fields))
+            record = object.__new__(kind)  # as JAX rebuilds it: the checks in __init__ would refuse placeholders
+            vars(record).update(rebuild(fields))
+            return record
+    raise ForeignError(str(description))
 
 
 @functools.cache
@@ -55,12 +116,12 @@ def _environment() -> list[Any]:
     return [source.hexdigest(), [metadata.version(name) for name in _TRACED_THROUGH], jax.default_backend(), options]
 
 
-def _export(function: Callable[..., Any], layout: Any, inputs: list[Any]) -> bytes:
+def _export(function: Callable[..., Any], layout: PyTreeDef, inputs: list[jax.Array]) -> bytes:
     header = []
 
-    def flat(*leaves: Any) -> list[Any]:
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
         outputs, results = jax.tree.flatten(function(*jax.tree.unflatten(layout, leaves)))
-        header.append(json.dumps(outline(results)).encode())
+        header.append(json.dumps(describe(results)).encode())
         return outputs
 
     try:
@@ -78,9 +139,6 @@ def _read(path: Path) -> bytes | None:
 
 
 def _write(path: Path, content: bytes) -> bytes:
-    with contextlib.suppress(OSError):  # a full disk costs time, not correctness
-        path.parent.mkdir(exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            Path(scratch, "draft").write_bytes(zlib.compress(content, 1))
-            Path(scratch, "draft").replace(path)
+    with contextlib.suppress(OSError), write_atomically(path) as draft:  # a full disk costs time, not correctness
+        draft.write_bytes(zlib.compress(content, 1))
     return content

@@ -1,67 +1,37 @@
-"""The structure of a tree as JSON, for the parts whose code is that of epijax and its libraries."""
+"""A tree as JSON, for checkpoints and for traces kept on disk.
 
-import collections
-import importlib
-import sys
-import types
-from typing import Any
+Plain values, lists, tuples and dicts by name are written here. Each use says how to write anything else, and so what
+its files may hold. Saved fits have a frozen format of their own, in `inference.storage`.
+"""
 
-import jax
-import numpy as np
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
-LIBRARIES = ("epijax", "numpyro", "optax")
+from jaxtyping import PyTree
 
-
-class ForeignError(Exception):
-    """The tree holds code or an object that a name cannot stand for, such as a user's own model."""
+Json: TypeAlias = dict[str, Any]
 
 
-def _name(thing: Any) -> list[str]:
-    module, name = thing.__module__, thing.__qualname__
-    if module.partition(".")[0] not in LIBRARIES or getattr(sys.modules[module], name, None) is not thing:
-        raise ForeignError(name)  # a closure has state of its own
-    return [module, name]
-
-
-def outline(node: Any) -> Any:
-    """Everything in `node`, such that two trees with one outline give the same traced code."""
+def to_json(node: PyTree, other: Callable[[Any], Json]) -> Json:
+    """`node` as JSON, with `other(part)` for each part that is not plain."""
     if node is None or type(node) in (bool, int, float, str):
-        return node
-    if isinstance(node, jax.tree_util.PyTreeDef):
-        return {"treedef": outline(jax.tree.unflatten(node, [0] * node.num_leaves))}
-    if isinstance(node, np.ndarray | np.generic) and node.dtype.kind in "biuf":
-        return {"array": node.tolist(), "dtype": node.dtype.name, "shape": node.shape}
-    if isinstance(node, type | types.FunctionType):
-        return {"code": _name(node)}
+        return {"value": node}
     if type(node) in (list, tuple):
-        return {type(node).__name__: [outline(item) for item in node]}
-    if type(node) in (dict, collections.OrderedDict):
-        return {type(node).__name__: [[outline(key), outline(value)] for key, value in node.items()]}
-    kind = _name(type(node))
-    if not hasattr(node, "_asdict") and not hasattr(node, "__dict__"):
-        raise ForeignError(kind[1])
-    fields = node._asdict() if hasattr(node, "_asdict") else vars(node)
-    return {"class": kind, "fields": {name: outline(fields[name]) for name in sorted(fields)}}
+        return {type(node).__name__: [to_json(item, other) for item in node]}
+    if type(node) is dict and all(isinstance(key, str) for key in node):
+        return {"dict": {key: to_json(item, other) for key, item in node.items()}}
+    return other(node)
 
 
-def rebuild(drawn: Any) -> Any:
-    """The tree with this outline. It may hold containers, records and plain values."""
-    if not isinstance(drawn, dict):
-        return drawn
-    match drawn:
-        case {"treedef": tree}:
-            return jax.tree.structure(rebuild(tree))
+def from_json(written: Json, other: Callable[[Json], object]) -> PyTree:
+    """The inverse of `to_json`, given the inverse of its `other`."""
+    match written:
+        case {"value": value}:
+            return value
         case {"list": items}:
-            return [rebuild(item) for item in items]
+            return [from_json(item, other) for item in items]
         case {"tuple": items}:
-            return tuple(rebuild(item) for item in items)
-        case {"dict": pairs}:
-            return {rebuild(key): rebuild(value) for key, value in pairs}
-        case {"class": [module, name], "fields": fields} if module.partition(".")[0] in LIBRARIES:
-            kind, values = getattr(importlib.import_module(module), name), {k: rebuild(v) for k, v in fields.items()}
-            if issubclass(kind, tuple):
-                return kind(**values)
-            record = object.__new__(kind)  # as JAX rebuilds it: the checks in __init__ would refuse placeholders
-            vars(record).update(values)
-            return record
-    raise ForeignError(str(drawn))
+            return tuple(from_json(item, other) for item in items)
+        case {"dict": items}:
+            return {key: from_json(item, other) for key, item in items.items()}
+    return other(written)

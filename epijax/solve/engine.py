@@ -10,7 +10,7 @@ from epijax.core.families.base import Family, refuse_wrapped_family
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.runtime.arrays import float_type
-from epijax.runtime.errors import InputError
+from epijax.runtime.errors import InputError, SolveError
 from epijax.solve.accuracy import tolerance
 from epijax.solve.families.dispatch import FINEST_SUBSTEPS, integrate_family, reference_solution_of_family
 from epijax.solve.steppers.fixed import solve_fixed
@@ -41,6 +41,17 @@ class Method:
         halvings = np.ceil(np.log2(2 * error / tolerance()) / ORDER) if error < 1 else 2
         substeps = self.substeps * 2 ** max(1, int(halvings))
         return Method(substeps) if substeps <= _MOST_SUBSTEPS else Method(stiff=True)
+
+
+def finer_method(method: Method, error: float) -> Method:
+    """`method.refined(error)`, for a fit, which cannot go on if there is none."""
+    if (finer := method.refined(error)) is None:
+        cause = f"it is off by {error:.1g} of a peak" if np.isfinite(error) else "it is not finite, or is negative"
+        raise SolveError(
+            f"No solver held the fitted model to a tolerance of {tolerance():g}: {cause}. "
+            "Try ej.simulate with values that the priors allow, to see why."
+        )
+    return finer
 
 
 def _is_family(model: Model, start: Mapping[str, Any] | None) -> TypeGuard[Family]:

@@ -1,5 +1,6 @@
 """One run of a model, to a known accuracy."""
 
+import functools
 import math
 import warnings
 from collections.abc import Sequence
@@ -10,7 +11,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 
 from epijax.core.families.base import Family
 from epijax.core.model import Model
@@ -23,6 +23,7 @@ from epijax.runtime.errors import EpijaxWarning, InputError, SolveError
 from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, halving_error, judged, tolerance, void_if_unsolved
 from epijax.solve.engine import tight_tolerance
 from epijax.solve.families.dispatch import simulate_family, solve_family
+from epijax.solve.refinement import refine_traced
 from epijax.solve.steppers.adaptive import UnrolledTsit5, solve_adaptive, solve_stepped
 from epijax.solve.steppers.fixed import MOST_DIFFERENTIABLE_REFINEMENT, solve_fixed, solve_refined
 from epijax.solve.steppers.grid import Times
@@ -95,27 +96,8 @@ def solve_to_tolerance(model: Model, times: Times, keep: Sequence[str] | None = 
 
 def _refine(model: Model, times: Times, keep: Sequence[str] | None, most: Any) -> tuple[Any, Trajectory, Any]:
     """Halve the step until two runs agree. Returns the refinement reached, its run and its error."""
-    rough = structure_of(model).rough
-
-    def solve(refinement: Any) -> Trajectory:
-        run = solve_refined(model, times.values, times.substeps(), refinement, keep=keep)
-        return eqx.filter(run, eqx.is_array)
-
-    def unfinished(carry: Any) -> Any:
-        refinement, _, _, error = carry
-        return unvmap_any(error > tolerance()) & (2 * refinement <= most)  # a batch refines together
-
-    def halve(carry: Any) -> Any:
-        refinement, coarse, last_gap, _ = carry
-        refinement = jnp.maximum(1, 2 * refinement)
-        fine = solve(refinement)
-        gap = discrepancy(fine, coarse)
-        return refinement, fine, gap, halving_error(gap, last_gap, rough)
-
-    nothing = jax.tree.map(lambda spec: jnp.full(spec.shape, jnp.nan, spec.dtype), jax.eval_shape(solve, 1))
-    infinite = jnp.asarray(np.inf, float)
-    refinement, run, _, error = jax.lax.while_loop(unfinished, halve, (0, nothing, infinite, infinite))
-    return refinement, run, error
+    solve = functools.partial(solve_refined, model, times.values, times.substeps(), keep=keep)
+    return refine_traced(solve, 1, most, tolerance(), functools.partial(halving_error, rough=structure_of(model).rough))
 
 
 @eqx.filter_jit

@@ -12,7 +12,7 @@ from epijax.inference.density.log_density import Density
 from epijax.inference.density.problem import Study
 from epijax.runtime import kernels, settings
 from epijax.runtime import trace_cache as traces
-from epijax.runtime.tree_json import ForeignError, outline, rebuild
+from epijax.runtime.trace_cache import ForeignError, describe, rebuild
 from epijax.solve.engine import Method
 from epijax.solve.steppers.fixed import starting_values
 
@@ -71,7 +71,7 @@ def test_a_users_own_code_is_never_stored(exports):
     assert not exports and not settings.trace_folder.exists()
 
 
-def test_every_static_difference_changes_the_outline():
+def test_every_static_difference_changes_the_description():
     variants = [
         ej.RandomWalk(0.5),
         ej.RandomWalk(0.5, every=14.0),
@@ -81,13 +81,13 @@ def test_every_static_difference_changes_the_outline():
         ej.RandomSpline(0.5),
         *(Method(1), Method(2), Method(1, stiff=True), (1,), (1.0,), (True,), [1]),
     ]
-    assert len({repr(outline(variant)) for variant in variants}) == len(variants)
+    assert len({repr(describe(variant)) for variant in variants}) == len(variants)
 
 
-def test_an_outline_rebuilds_records_but_only_those_of_known_libraries():
+def test_a_description_rebuilds_records_but_only_those_of_known_libraries():
     tree = {"method": Method(2), "status": [None, (ej.Poisson(), "a")]}
-    assert rebuild(outline(tree)) == tree
+    assert rebuild(describe(tree)) == tree
     with pytest.raises(ForeignError):
-        rebuild({"class": ["pathlib", "Path"], "fields": {}})
+        rebuild({"class": ["pathlib", "Path"], "fields": {"dict": {}}})
     with pytest.raises(ForeignError):
-        outline(dataclasses.make_dataclass("Own", [])())
+        describe(dataclasses.make_dataclass("Own", [])())

@@ -4,39 +4,23 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax.extend import core as jax_core
 
 from epijax.core.families.base import refuse_wrapped_family
 from epijax.core.flows import Flow, Infection
 from epijax.core.model import Model
 from epijax.core.schedules import Function, is_schedule
 from epijax.core.validation.flows import slips_in
-from epijax.runtime.arrays import float_type
-from epijax.runtime.code_changes import cache_of_traces
+from epijax.runtime.arrays import Array, float_spec
+from epijax.runtime.code_changes import cached_by_shape
 from epijax.runtime.errors import InputError, unknown_name
+from epijax.runtime.jaxprs import UNTRACEABLE, Trace
 
-_ROUGH_PRIMITIVES = frozenset(
-    [
-        "lt",
-        "le",
-        "gt",
-        "ge",
-        "eq",
-        "ne",
-        "max",
-        "min",
-        "abs",
-        "sign",
-        "floor",
-        "ceil",
-        "round",
-        "rem",
-        "clamp",
-    ]
-) | {"reduce_max", "reduce_min", "sort", "lt_to", "le_to", "sqrt", "pow"}
+_ROUGH_OPERATIONS = {
+    *("lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "max", "min", "reduce_max", "reduce_min", "sort"),
+    *("abs", "sign", "floor", "ceil", "round", "rem", "clamp", "sqrt", "pow"),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,53 +49,37 @@ class Structure:
     slips: tuple[str, ...] = ()
 
 
+@cached_by_shape
 def structure_of(model: Model) -> Structure:
     """The checked structure of a normalised model."""
-    leaves, treedef = jax.tree.flatten(model)
-    specs = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves]
-    return _trace_structure(treedef, tuple(specs))
-
-
-def _is_spec(leaf: Any) -> bool:
-    return isinstance(leaf, jax.ShapeDtypeStruct)
-
-
-@cache_of_traces
-def _trace_structure(treedef: Any, specs: tuple[Any, ...]) -> Structure:
-    arrays, rest = eqx.partition(jax.tree.unflatten(treedef, specs), _is_spec)
-    outline = eqx.combine(arrays, rest)
-    refuse_wrapped_family(outline)
-    _check_names(outline)
-    shape = outline.shape
+    refuse_wrapped_family(model)
+    _check_names(model)
     described: dict[str, FlowInfo] = {}
 
-    def rates(t: Any, values: dict[str, Any], schedule_time: Any, arrays: Any) -> list[Any]:
-        frozen = eqx.combine(arrays, rest).at(schedule_time)
+    def rates(t: Array, values: dict[str, Array], schedule_time: Array, traced: Model) -> list[Array]:
+        frozen = traced.at(schedule_time)
         flows = frozen.flows(t, frozen.state(values))
-        described.update(_describe(flows, outline))
+        described.update(_describe(flows, model))
         return [flow.rate for flow in flows.values()]
 
-    scalar = jax.ShapeDtypeStruct((), float_type())
-    state = {name: jax.ShapeDtypeStruct(shape, float_type()) for name in outline.compartments}
+    state = dict.fromkeys(model.compartments, float_spec(*model.shape))
     try:
-        jaxpr = jax.make_jaxpr(rates)(scalar, state, scalar, arrays).jaxpr
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        trace = Trace(rates, float_spec(), state, float_spec(), model)
+    except UNTRACEABLE as error:
         raise InputError(
-            f"{type(outline).__name__}.flows must be traceable by JAX: use jax.numpy in place of NumPy or math, "
+            f"{type(model).__name__}.flows must be traceable by JAX: use jax.numpy in place of NumPy or math, "
             f"and jnp.where in place of `if`. It raised {type(error).__name__}."
         ) from error
     except (TypeError, ValueError) as error:
         if not isinstance(error, InputError) and "'dict'" in str(error):
-            groups = " or ".join(str(list(labels)) for labels in outline.axes.values()) or "but there are none"
+            groups = " or ".join(str(list(labels)) for labels in model.axes.values()) or "but there are none"
             raise InputError(f"A parameter given as a dict must be labelled by the groups, {groups}.") from error
         if isinstance(error, InputError) or not any(word in str(error) for word in ("broadcast", "shapes")):
             raise
-        raise InputError(f"Mismatched shapes: {_shapes(outline)}. JAX said: {error}") from error
-    time = jaxpr.invars[0]
-    uses_time = any(var is time for var in [*jaxpr.outvars, *(var for eqn in jaxpr.eqns for var in eqn.invars)])
-    has_function = bool(functions_in(outline))
-    rough = has_function or _is_rough(jaxpr, jaxpr.invars[: 1 + len(state)])
-    return Structure(described, rough, uses_time or has_function, slips_in(outline))
+        raise InputError(f"Mismatched shapes: {_shapes(model)}. JAX said: {error}") from error
+    uses_time, has_function = trace.reads()[0], bool(functions_in(model))
+    rough = has_function or not _ROUGH_OPERATIONS.isdisjoint(trace.operations_on(1 + len(state)))
+    return Structure(described, rough, uses_time or has_function, slips_in(model))
 
 
 def functions_in(tree: Any) -> list[Function]:
@@ -162,16 +130,3 @@ def _shapes(model: Model) -> str:
         if getattr(leaf, "shape", ())
     ]
     return ", ".join([f"each compartment has shape {model.shape}", *sized])
-
-
-def _is_rough(jaxpr: Any, varying_inputs: list[Any]) -> bool:
-    """Whether a non-smooth operation is applied to anything that depends on `varying_inputs`."""
-    varying = {id(var) for var in varying_inputs}
-    for eqn in jaxpr.eqns:
-        if any(id(var) in varying for var in eqn.invars):
-            inner = [getattr(param, "jaxpr", param) for param in jax.tree.leaves(eqn.params)]
-            nested = [item for item in inner if isinstance(item, jax_core.Jaxpr)]
-            if eqn.primitive.name in _ROUGH_PRIMITIVES or any(_is_rough(item, item.invars) for item in nested):
-                return True
-            varying.update(id(var) for var in eqn.outvars)
-    return False

@@ -12,7 +12,7 @@ import numpy as np
 from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.parameters import get_parameter, named_nodes, normalise, outermost, unknowns, with_parameters
-from epijax.core.schedules import Seasonal, is_schedule
+from epijax.core.schedules import Function, Seasonal, is_schedule
 from epijax.core.unknown import Derived, is_fixed
 from epijax.core.validation.flows import cannot_start
 from epijax.core.validation.structure import functions_in, structure_of
@@ -73,7 +73,7 @@ def require_model(model: Any, verb: str) -> None:
     """Refuse anything but a model, and drop compiled code that is out of date for it."""
     if not isinstance(model, Model):
         raise InputError(f"{verb} needs a model, such as ej.models.SIR(beta=0.5, gamma=0.2); got {model!r}.")
-    forget_if_changed(model)
+    forget_if_changed(model, skip=(Function,))
 
 
 def is_abstract(model: Model) -> bool:

@@ -20,11 +20,11 @@ from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.trajectory import Status, Trajectory
 from epijax.core.validation.structure import structure_of
-from epijax.runtime.kernels import TRACING
+from epijax.runtime.kernels import TRACING, compiled
+from epijax.runtime.rows import on_host, padded, row_count, take_rows, write_rows
 from epijax.solve.accuracy import discrepancy, halving_error, judged, tolerance
-from epijax.solve.batches.rows import Solved, Table, on_host, padded, row_count, take_rows, write_rows
+from epijax.solve.batches.rows import Solved, Table
 from epijax.solve.coarsest import solve_coarsely
-from epijax.solve.devices import compiled
 from epijax.solve.signs import could_go_negative
 from epijax.solve.simulate import solve_to_tolerance
 from epijax.solve.steppers.fixed import solve_refined, split_keep

@@ -15,9 +15,10 @@ from epijax.core.trajectory import Trajectory
 from epijax.runtime.arguments import whole_number
 from epijax.runtime.errors import EpijaxWarning
 from epijax.runtime.jobs import run_tasks
+from epijax.runtime.rows import row_count, take_rows
+from epijax.runtime.threads import next_device, thread_count
 from epijax.solve.batches.batch import Batch, solve_rows
-from epijax.solve.batches.rows import Solved, Table, describe_failures, row_count, take_rows
-from epijax.solve.devices import next_device, thread_count
+from epijax.solve.batches.rows import Solved, Table, describe_failures
 
 _PIECES_IN_A_CHUNK = 16
 

@@ -7,6 +7,11 @@ import jax
 import numpy as np
 
 from epijax.core.trajectory import Status
+from epijax.runtime.rows import Index, write_rows
+from epijax.runtime.rows import on_host as on_host
+from epijax.runtime.rows import padded as padded
+from epijax.runtime.rows import row_count as row_count
+from epijax.runtime.rows import take_rows as take_rows
 
 
 class Solved(NamedTuple):
@@ -17,33 +22,6 @@ class Solved(NamedTuple):
     status: Any
 
 
-def row_count(rows: Any) -> int:
-    """The length of every array in `rows`."""
-    return len(jax.tree.leaves(rows)[0])
-
-
-def take_rows(rows: Any, indices: Any) -> Any:
-    """These rows of every array."""
-    return jax.tree.map(lambda column: column[indices], rows)
-
-
-def write_rows(solved: Solved, where: Any, new: Solved) -> None:
-    """Copy `new` into these rows of NumPy arrays."""
-    for target, source in zip(jax.tree.leaves(solved), jax.tree.leaves(new), strict=True):
-        target[where] = source
-
-
-def on_host(tree: Any, count: int) -> Any:
-    """The first `count` rows of every array, in NumPy."""
-    return jax.tree.map(lambda values: np.asarray(values)[:count], tree)
-
-
-def padded(rows: Any, size: int) -> Any:
-    """`rows`, with the last repeated to make `size` of them."""
-    count = row_count(rows)
-    return rows if count == size else take_rows(rows, np.minimum(np.arange(size), count - 1))
-
-
 class Table:
     """Room for `count` solved rows, which takes its shapes and layout from the first written. Threads may share it."""
 
@@ -52,7 +30,7 @@ class Table:
     def __init__(self, count: int) -> None:
         self._count, self._lock = count, threading.Lock()
 
-    def write(self, where: Any, new: Solved) -> None:
+    def write(self, where: Index, new: Solved) -> None:
         """Copy `new` into these rows."""
         with self._lock:
             if not hasattr(self, "rows"):

@@ -18,9 +18,9 @@ from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import is_abstract, prepare, require_model
 from epijax.runtime.arrays import as_floats
 from epijax.runtime.errors import InputError, unknown_name
+from epijax.runtime.rows import take_rows
 from epijax.solve.batches.batch import Batch, block_size
 from epijax.solve.batches.chunks import Sharing, as_runs, solve_all
-from epijax.solve.batches.rows import take_rows
 from epijax.solve.simulate import simulate
 from epijax.solve.steppers.fixed import split_keep
 from epijax.solve.steppers.grid import Times

@@ -1,20 +1,20 @@
 """Any diffrax solver: adaptive and stiff ones through `diffeqsolve`, or on a given step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
+from jaxtyping import Float, PyTree
 
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
-from epijax.core.validation.structure import structure_of
-from epijax.solve.steppers.fixed import Values, assemble, slopes_and_rates, split_keep, starting_values
+from epijax.runtime.arrays import Array, Scalar
 from epijax.solve.steppers.grid import breaks_of, inside, make_grid, within
+from epijax.solve.steppers.system import OdeSystem
 from epijax.solve.steppers.tsit5 import ORDER, increment, stage_nodes, tableau, take_step
 
 MOST_STEPS = 2**17
@@ -45,36 +45,28 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
         return y1, increment(dt, tableau().b_error.tolist(), slopes), dense, None, diffrax.RESULTS.successful
 
 
-class Packing(eqx.Module):
-    """The compartments and a running total of each tallied flow, as one vector."""
+def solve_ode(
+    field: Callable[[Scalar, Array, PyTree], Array],
+    solver: diffrax.AbstractSolver,
+    initial: Float[Array, " size"],
+    rtol: Scalar,
+    atol: Scalar,
+    *,
+    jumps: Float[np.ndarray, " jump"] | None = None,
+    max_steps: int = MOST_STEPS,
+    **options: object,
+) -> diffrax.Solution:
+    """`diffeqsolve` of dy/dt = `field(t, y, args)`, holding every component to the tolerance. Failure is data.
 
-    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
-    tallied: tuple[str, ...] = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, model: Model, tallied: Sequence[str]) -> "Packing":
-        flows = structure_of(model).flows
-        shapes = [(name, model.shape) for name in model.compartments] + [(name, flows[name].shape) for name in tallied]
-        return cls(tuple(shapes), tuple(tallied))
-
-    def pack(self, values: Values) -> Any:
-        return jnp.concatenate([jnp.ravel(values.get(name, np.zeros(shape))) for name, shape in self.shapes])
-
-    def unpack(self, vectors: Any) -> Values:
-        ends = np.cumsum([np.prod(shape, dtype=int) for _, shape in self.shapes])
-        parts = zip(self.shapes, jnp.split(vectors, ends[:-1], axis=-1), strict=True)
-        return {name: part.reshape(vectors.shape[:-1] + shape) for (name, shape), part in parts}
-
-    def slope(self, model: Model, t: Any, vector: Any) -> Any:
-        values = self.unpack(vector)
-        state = {name: values[name] for name in model.compartments}
-        slopes, rates = slopes_and_rates(model.at(t), t, state, self.tallied)
-        return self.pack(slopes | rates)
-
-    def to_run(self, model: Model, times: Any, first: Values, kept: Sequence[str], later: Any) -> Trajectory:
-        values = self.unpack(later)
-        amounts = {name: jnp.diff(values[name], axis=0, prepend=0.0) for name in self.tallied}
-        return assemble(model, times, first, {name: values[name] for name in kept}, amounts)
+    Args:
+        jumps: times at which the field jumps.
+        options: those of `diffeqsolve`, with at least `t0`, `t1` and `dt0`.
+    """
+    controller: Any = diffrax.PIDController(rtol=rtol, atol=atol, norm=optx.max_norm)
+    if jumps is not None and len(jumps):
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
+    fixed: dict[str, Any] = {"stepsize_controller": controller, "max_steps": max_steps, "throw": False, **options}
+    return diffrax.diffeqsolve(diffrax.ODETerm(field), solver, y0=initial, **fixed)
 
 
 def solve_adaptive(
@@ -93,9 +85,7 @@ def solve_adaptive(
     Time is stretched so that each stretch between breaks has length 1. The jumps are then at whole
     numbers, and the result is differentiable in the breaks, which `jump_ts` alone would not give.
     """
-    kept, tallied = split_keep(model, keep)
-    packing = Packing.of(model, tallied)
-    first = starting_values(model, start)
+    system = OdeSystem(model, keep, start)
     reached = jnp.asarray(times, float) if stop is None else jnp.minimum(times, stop)
     breaks = jnp.sort(within(jnp.asarray(breaks_of(model), float), reached[0], reached[-1]))
     knots = jnp.concatenate([reached[:1], breaks, reached[-1:]])
@@ -105,29 +95,26 @@ def solve_adaptive(
     def field(stretched: Any, vector: Any, args: Any) -> Any:
         model, knots, lengths = args
         piece = jnp.clip(jnp.floor(stretched).astype(int), 0, pieces - 1)
-        return lengths[piece] * packing.slope(model, knots[piece] + lengths[piece] * inside(stretched - piece), vector)
+        return lengths[piece] * system.slope(model, knots[piece] + lengths[piece] * inside(stretched - piece), vector)
 
     piece = jnp.clip(jnp.searchsorted(knots, reached[1:], method="compare_all") - 1, 0, pieces - 1)
     saved_at = piece + (reached[1:] - knots[piece]) / jnp.where(lengths[piece] > 0, lengths[piece], 1.0)
-    negligible = jax.lax.stop_gradient(negligible_size(packing.pack(first), solver))
-    controller: Any = diffrax.PIDController(rtol=tolerance, atol=tolerance * negligible, norm=optx.max_norm)
-    if pieces > 1:
-        controller = diffrax.ClipStepSizeController(controller, jump_ts=np.arange(1.0, pieces))
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
+    negligible = jax.lax.stop_gradient(negligible_size(system.initial(), solver))
+    solution = solve_ode(
+        field,
         solver,
+        system.initial(),
+        tolerance,
+        tolerance * negligible,
+        jumps=np.arange(1.0, pieces),
         t0=0.0,
         t1=float(pieces),
         dt0=1e-4,
-        y0=packing.pack(first),
         args=(model, knots, lengths),
         saveat=diffrax.SaveAt(ts=jnp.minimum(jnp.nan_to_num(saved_at), pieces)),
-        stepsize_controller=controller,
         adjoint=diffrax.RecursiveCheckpointAdjoint() if differentiable else diffrax.ForwardMode(),
-        max_steps=MOST_STEPS,
-        throw=False,
     )
-    return packing.to_run(model, times, first, kept, solution.ys)
+    return system.to_run(times, jnp.asarray(solution.ys))
 
 
 def negligible_size(start: Any, solver: diffrax.AbstractSolver) -> Any:
@@ -151,16 +138,14 @@ def solve_stepped(
     keep: Sequence[str] | None = None,
 ) -> Trajectory:
     """Take `substeps` equal steps of `solver` between neighbouring output times and breaks."""
-    kept, tallied = split_keep(model, keep)
-    packing = Packing.of(model, tallied)
-    first = starting_values(model, None)
+    system = OdeSystem(model, keep)
     grid = make_grid(model, times)
     edges = jnp.asarray(grid.edges, float)
 
     def field(t: Any, vector: Any, span: Any) -> Any:
         begin, length = span
         fraction = (t - begin) / jnp.where(length > 0, length, 1.0)
-        return packing.slope(model, begin + length * inside(fraction), vector)
+        return system.slope(model, begin + length * inside(fraction), vector)
 
     term = diffrax.ODETerm(field)
 
@@ -175,7 +160,7 @@ def solve_stepped(
         carry = jax.lax.fori_loop(0, substeps, step, carry)
         return carry, carry[0]
 
-    vector = packing.pack(first)
+    vector = system.initial()
     state = solver.init(term, edges[0], edges[1], vector, (edges[0], edges[1] - edges[0]))
     _, later = jax.lax.scan(cross, (vector, state), (edges[:-1], jnp.diff(edges)))
-    return packing.to_run(model, times, first, kept, grid.at_outputs(later))
+    return system.to_run(times, grid.at_outputs(later))

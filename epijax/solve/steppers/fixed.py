@@ -18,7 +18,8 @@ from epijax.core.trajectory import Trajectory
 from epijax.core.transforms.parts import parts_of
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import along_first_axis, namespace
-from epijax.solve.steppers.fusion import in_one_pass, with_reciprocals
+from epijax.runtime.jaxprs import Trace
+from epijax.solve.steppers.fusion import in_one_pass
 from epijax.solve.steppers.grid import inside, make_grid
 from epijax.solve.steppers.tsit5 import stage_nodes, take_step
 
@@ -112,7 +113,9 @@ def _march(
     fused = batched and not model.shape and jax.default_backend() == "cpu"
     if fused:
         scheduled = {index: table[0] for index, table in by_step.items()} | {i: t[0, 0] for i, t in by_stage.items()}
-        traced_once, (_, is_read, _) = with_reciprocals(field, stage_times[0, 0], first, scheduled)
+        trace = Trace(field, stage_times[0, 0], first, scheduled)
+        # The stages then share one reciprocal of anything that is constant over a step, such as the population.
+        traced_once, (_, is_read, _) = trace.with_reciprocals(), trace.reads()
         needed = [name for name in names if is_read[name] or name in kept]  # XLA drops the others
 
     def step(y: Any, inputs: Any) -> tuple[Any, Any]:

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
-from epijax.solve.steppers.adaptive import MOST_STEPS, Packing, UnrolledTsit5, negligible_size
-from epijax.solve.steppers.fixed import split_keep, starting_values
+from epijax.solve.steppers.adaptive import MOST_STEPS, UnrolledTsit5, negligible_size
 from epijax.solve.steppers.grid import inside, make_grid
+from epijax.solve.steppers.system import OdeSystem
 from epijax.solve.steppers.tsit5 import ORDER
 
 
@@ -29,17 +29,15 @@ def solve_tightly(
     stop: Any,
 ) -> Trajectory:
     """Solve to a relative `tolerance` on each step. From where the steps run out, the run is NaN."""
-    kept, tallied = split_keep(model, keep)
-    packing, solver = Packing.of(model, tallied), UnrolledTsit5()
-    first = starting_values(model, start)
+    system, solver = OdeSystem(model, keep, start), UnrolledTsit5()
     grid = make_grid(model, times)
     edges = jnp.asarray(grid.edges, float) if stop is None else jnp.minimum(grid.edges, stop)
-    vector = packing.pack(first)
+    vector = system.initial()
     negligible = negligible_size(vector, solver)
 
     def field(fraction: Any, vector: Any, span: Any) -> Any:  # time is the fraction of a segment that has gone
         begin, length = span
-        return length * packing.slope(model, begin + length * inside(fraction), vector)
+        return length * system.slope(model, begin + length * inside(fraction), vector)
 
     def cross(carry: Any, span: Any) -> tuple[Any, Any]:
         def attempt(state: Any) -> Any:
@@ -61,4 +59,4 @@ def solve_tightly(
         return (vector, step, spent), vector
 
     _, later = jax.lax.scan(cross, (vector, jnp.asarray(1e-3, float), 0), (edges[:-1], jnp.diff(edges)))
-    return packing.to_run(model, times, first, kept, grid.at_outputs(later))
+    return system.to_run(times, grid.at_outputs(later))

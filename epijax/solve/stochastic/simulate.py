@@ -1,6 +1,7 @@
 """Runs with whole people, in which chance matters."""
 
 import dataclasses
+import functools
 import os
 import warnings
 from collections.abc import Sequence
@@ -19,11 +20,12 @@ from epijax.core.validation.values import is_abstract, prepare
 from epijax.runtime.arguments import positive_number, whole_number
 from epijax.runtime.arrays import float_type
 from epijax.runtime.errors import EpijaxWarning, InputError, unknown_name
+from epijax.runtime.kernels import compiled
 from epijax.solve.accuracy import discrepancy
 from epijax.solve.batches.batch import Batch, block_size
 from epijax.solve.batches.chunks import Sharing, as_runs, solve_all
 from epijax.solve.batches.sweep import checked_keep
-from epijax.solve.devices import compiled
+from epijax.solve.refinement import refine
 from epijax.solve.steppers.grid import Times
 from epijax.solve.steppers.jumps import find_jumps, with_jumps
 from epijax.solve.stochastic.channels import Channels
@@ -141,16 +143,18 @@ class _Static:
 def _steps_and_bias(chance: Chance, model: Model, times: Times, given: int | None) -> tuple[int, float]:
     """Compare the steps, without their noise, with steps half as long."""
 
+    @functools.lru_cache(maxsize=3)
     def mean_run(substeps: int) -> Trajectory:
         quiet = dataclasses.replace(chance, method="mean", substeps=np.asarray(substeps))
         return jax.tree.map(np.asarray, compiled(_mean_run, (quiet, model, _Static(times)))())
 
-    substeps = given or times.substeps()
-    run = mean_run(substeps)
-    for halvings in range(_MOST_HALVINGS + 1):
-        finer = mean_run(2 * substeps)
-        bias = float(discrepancy(finer, run)) * 4 / 3  # at second order, halving removes three quarters
-        if given or bias <= BIAS or not np.isfinite(bias) or halvings == _MOST_HALVINGS:
-            break
-        substeps, run = 2 * substeps, finer
-    return substeps, bias
+    def attempt(substeps: int) -> tuple[int, float]:
+        gap = float(discrepancy(mean_run(2 * substeps), mean_run(substeps)))
+        return substeps, gap * 4 / 3  # at second order, halving removes three quarters
+
+    def finer(substeps: int, bias: float) -> int | None:
+        return (
+            2 * substeps if not given and np.isfinite(bias) and substeps < times.substeps() << _MOST_HALVINGS else None
+        )
+
+    return refine(attempt, given or times.substeps(), finer, BIAS)
