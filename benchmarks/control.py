@@ -37,7 +37,7 @@ def resolving_rows() -> list[list[Any]]:
 def vaccine_by_epijax() -> dict[str, Any]:
     """Tracing, compiling, three starts and the tight check."""
     ages = problems.italy_ages(public_data())
-    for module in ("epijax.control.optimize", "epijax.control.objectives", "epijax.models"):
+    for module in ("epijax.control.optimize", "epijax.control.problem.objectives", "epijax.models"):
         importlib.import_module(module)
     began = time.perf_counter()
     plan = problems.vaccine_plan(ages, WEEKS)

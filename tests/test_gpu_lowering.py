@@ -80,7 +80,7 @@ def test_the_gradient_of_the_log_density(monkeypatch):
 
 
 def test_the_gradient_of_a_control_problem(monkeypatch):
-    monkeypatch.setattr("epijax.control.lagrangian.Kernel", lower_and_stop)
+    monkeypatch.setattr("epijax.control.solver.lagrangian.Kernel", lower_and_stop)
     with pytest.raises(Lowered):
         ej.optimize(
             MODEL,

@@ -12,7 +12,7 @@ from epijax.cli.model_spec import find_model
 from epijax.runtime.errors import EpijaxWarning, InputError
 
 if TYPE_CHECKING:
-    from epijax.control.plan import Plan
+    from epijax.control.results.plan import Plan
     from epijax.inference.results.posterior import Posterior
 
 Harm = enum.StrEnum("Harm", ["infections", "eventual", "peak"])
@@ -48,7 +48,7 @@ def plan(
     allowed = None if levels is None else _levels(levels, max_cut)
 
     import epijax as ej
-    from epijax.control.constraints import fraction
+    from epijax.control.problem.constraints import fraction
     from epijax.runtime.arguments import positive_number
 
     def restriction(run: Any) -> Any:  # not ej.Cost, which would price a flow that has the parameter's name

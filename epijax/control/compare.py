@@ -1,28 +1,33 @@
-"""Scenarios side by side, on the same draws."""
+"""Scenarios side by side, on the same draws: common random numbers, so that differences are paired."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Float
 
-from epijax.control.audit import Auditor, fine_detail
-from epijax.control.controls import Control
-from epijax.control.objectives import TotalDeaths, TotalInfections, death_flows, infection_flows
-from epijax.control.plan import Plan
-from epijax.control.problem import Problem, Split
-from epijax.control.search import TOLERANCE
-from epijax.control.source import Draws, Source
-from epijax.control.verdict import negative_runs, rebound
+from epijax.control.problem.constraints import TOLERANCE
+from epijax.control.problem.controls import Control, PerGroup
+from epijax.control.problem.definition import ControlProblem, describe_epidemic
+from epijax.control.problem.epidemic import DrawSets, Epidemic
+from epijax.control.problem.functionals import RunFunction
+from epijax.control.problem.objectives import TotalDeaths, TotalInfections, death_flows, infection_flows
+from epijax.control.problem.reference import ReferenceSolution, ReferenceSolver
+from epijax.control.results.plan import Plan
+from epijax.control.results.tables import number
+from epijax.control.verification.diagnostics import negativity_warnings, resurgence, warn
+from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.runtime.arguments import whole_number
-from epijax.runtime.errors import EpijaxWarning, InputError
+from epijax.runtime.errors import InputError
 from epijax.solve.steppers.grid import Times
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
+
+    from epijax.inference.results.posterior import Posterior
 
 BASELINE = "baseline"
 
@@ -37,16 +42,15 @@ class Comparison:
     """
 
     runs: Mapping[str, Trajectory]
-    outcomes: Mapping[str, Mapping[str, np.ndarray]]
+    outcomes: Mapping[str, Mapping[str, Float[np.ndarray, " draw"]]]
     infected: tuple[str, ...]
-    date: Any
+    date: pd.Timestamp | None
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """By scenario and outcome: the median and 95% interval of the outcome, and of the number `averted`.
 
         What is averted is taken draw by draw. Without uncertainty the intervals are NaN.
         """
-        import pandas as pd
 
         def band(values: np.ndarray) -> list[float]:
             return [np.median(values), *(np.quantile(values, [0.025, 0.975]) if len(values) > 1 else [np.nan] * 2)]
@@ -62,23 +66,21 @@ class Comparison:
 
     def plot(self, *names: str, ax: "Axes | None" = None) -> "Axes":
         """The sum of these compartments or flows, by default the infected, in each scenario."""
-        from epijax.control.figures import plot_comparison
+        from epijax.control.results.figures import plot_comparison  # matplotlib is slow to import
 
-        return plot_comparison(self, names or self.infected, ax)
+        return plot_comparison(self.runs, names or self.infected, self.date, ax)
 
     def __repr__(self) -> str:
-        from epijax.control.tables import number
-
         return self.to_frame().dropna(axis=1, how="all").to_string(float_format=number)
 
 
 def compare(
-    model: Any,
+    model: "Model | Posterior",
     until: float,
     *,
-    scenarios: Mapping[str, Any],
-    fatality: Any = None,
-    outcomes: Mapping[str, Callable[[Any], Any]] | None = None,
+    scenarios: Mapping[str, Plan | Mapping[str, Control]],
+    fatality: PerGroup | None = None,
+    outcomes: Mapping[str, RunFunction] | None = None,
     every: float = 1.0,
     draws: int = 1000,
     seed: int = 0,
@@ -89,49 +91,53 @@ def compare(
         model: a model, a model with priors, or a posterior, as for `optimize`.
         scenarios: by name, a plan, or a dict of controls with given values: `{"beta": ej.Reduce(values=0.3)}`.
             They are set against the one called "baseline", which by default has no controls.
-        fatality: the chance that an infection kills, for a model with no `dead` compartment.
+        fatality: the probability that an infection kills, for a model with no `dead` compartment.
         outcomes: further functions of the run to count, by name.
         draws: the number of draws, as far as a posterior has them.
+
+    Returns:
+        A `Comparison`: each scenario's runs and outcomes, and a table of what each averts.
     """
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise InputError(f"scenarios must be a dict of plans, or of dicts of controls, by name; got {scenarios!r}.")
-    source = Source.of(model, Times.checked(until, every), seed, "compare")
-    measures = _measures(source, fatality, outcomes)
-    taken = source.take(int(min(whole_number("draws", draws), source.available)))
-    named: dict[str, Any] = {BASELINE: {}, **scenarios}
-    # Each starts compiling as it is built, so all are built before any is run.
-    prepared = {name: _Scenario(name, given, source, measures, taken) for name, given in named.items()}
-    for doubt in source.doubts:
-        warnings.warn(doubt, EpijaxWarning, stacklevel=2)
+    epidemic = describe_epidemic(model, Times.checked(until, every), seed, "compare")
+    measures = _measures(epidemic.example, fatality, outcomes)
+    taken = DrawSets(epidemic.take(int(min(whole_number("draws", draws), epidemic.available))))
+    solvers = {}
+    for name, given in {BASELINE: {}, **scenarios}.items():  # each starts compiling, so all are built before any runs
+        problem = _scenario(name, given, epidemic, taken)
+        functionals = [problem.scalar(f"The outcome {label!r}", measure) for label, measure in measures.items()]
+        functionals += [inequality.functional for inequality in problem.inequalities]
+        solvers[name] = problem, ReferenceSolver(problem, functionals, functionals)
+    warn(epidemic.warnings)
     runs, results = {}, {}
-    for name, scenario in prepared.items():
-        found = scenario.auditor(scenario.problem.lower, taken)
-        runs[name], results[name] = found.run, dict(zip(measures, found.values, strict=False))
-        unfinished = [f"the run {end} The counts leave that out: compare over longer." for end in rebound(found)]
-        for concern in unfinished + negative_runs(found) + scenario.broken_limits(found.values[len(measures) :]):
-            warnings.warn(f"In the scenario {name!r}, {concern}", EpijaxWarning, stacklevel=2)
-    return Comparison(runs, results, tuple(source.example.infected or source.example.compartments[:1]), source.date)
+    for name, (problem, solver) in solvers.items():
+        reference = solver(problem.lower, taken.training)
+        runs[name], results[name] = reference.run, dict(zip(measures, reference.outcomes, strict=False))
+        warn(f"In the scenario {name!r}, {warning}" for warning in _warnings(problem, reference, len(measures)))
+    example = epidemic.example
+    return Comparison(runs, results, tuple(example.infected or example.compartments[:1]), epidemic.date)
 
 
-def _measures(source: Source, fatality: Any, outcomes: Any) -> dict[str, Callable[[Any], Any]]:
+def _measures(model: Model, fatality: PerGroup | None, outcomes: object) -> dict[str, RunFunction]:
     if outcomes is not None and not (isinstance(outcomes, Mapping) and all(map(callable, outcomes.values()))):
         raise InputError(f"outcomes must be a dict of functions of the run, by name; got {outcomes!r}.")
-    measures: dict[str, Callable[[Any], Any]] = {}
-    if infection_flows(source.example) or not outcomes:
+    measures: dict[str, RunFunction] = {}
+    if infection_flows(model) or not outcomes:
         measures["infections"] = TotalInfections()
-    if fatality is not None or death_flows(source.example):
+    if fatality is not None or death_flows(model):
         measures["deaths"] = TotalDeaths(fatality)
     return measures | dict(outcomes or {})
 
 
-def _controls_of(name: str, plan: Plan, source: Source) -> Mapping[str, Control]:
+def _controls_of(name: str, plan: Plan, epidemic: Epidemic) -> Mapping[str, Control]:
     """A plan's controls, unless they would be moved to other days than those that they were made for."""
-    if plan.problem.course.fitted_to_now:
+    if plan.problem.dynamics.fitted_to_now:
         raise InputError(f"The plan {name!r} was revised on a later fit, so its clock starts before the data end.")
-    made_for = plan.problem.source
-    is_dated = made_for.date is not None and source.date is not None
-    then, now = (f"{own.date:%Y-%m-%d}" if is_dated else f"t = {own.offset:g}" for own in (made_for, source))
-    if made_for.offset and source.offset and then != now:
+    made_for = plan.problem.epidemic
+    is_dated = made_for.date is not None and epidemic.date is not None
+    then, now = (f"{own.date:%Y-%m-%d}" if is_dated else f"t = {own.offset:g}" for own in (made_for, epidemic))
+    if made_for.offset and epidemic.offset and then != now:
         raise InputError(
             f"The plan {name!r} starts at {then}, but this fit's data end at {now}. Revise it with .replan(), "
             "or pass its .controls to start the same levels from the end of these data."
@@ -139,30 +145,25 @@ def _controls_of(name: str, plan: Plan, source: Source) -> Mapping[str, Control]
     return plan.controls
 
 
-class _Scenario:
-    """One scenario's fixed controls, and its tight solve."""
+def _scenario(name: str, given: object, epidemic: Epidemic, draws: DrawSets) -> ControlProblem:
+    """A problem whose every variable is fixed, on the reference solution's times."""
+    problem = ControlProblem.of(epidemic, _controls_of(name, given, epidemic) if isinstance(given, Plan) else given)
+    for control, is_open in problem.dynamics.split(problem.lower != problem.upper):
+        if is_open.any():
+            raise InputError(
+                f"The control {control.name!r} of the scenario {name!r} is left open. "
+                "Give it values=, or for a Block a start, a length and a strength."
+            )
+    dynamics = dataclasses.replace(problem.dynamics, subdivisions=problem.dynamics.reference_subdivisions)
+    return dataclasses.replace(problem, dynamics=dynamics, draws=draws)
 
-    def __init__(self, name: str, given: Any, source: Source, measures: Mapping[str, Any], draws: Draws) -> None:
-        controls = _controls_of(name, given, source) if isinstance(given, Plan) else given
-        course, layouts = source.lay_out(controls)
-        for layout in layouts:
-            if np.any(layout.lower != layout.upper):
-                raise InputError(
-                    f"The control {layout.lever.name!r} of the scenario {name!r} is left open. "
-                    "Give it values=, or for a Block a start, a length and a strength."
-                )
-        values = np.concatenate([np.empty(0), *(layout.lower.ravel() for layout in layouts)])
-        limits = tuple(limit for layout in layouts for limit in layout.limits)
-        course = dataclasses.replace(course, detail=fine_detail(course))
-        self.problem = Problem(source, course, controls, values, values, lambda run: 0.0, (), limits, Split(draws))
-        formulas = [self.problem.scalar(f"The outcome {name!r}", measure) for name, measure in measures.items()]
-        formulas += self.problem.formulas[1:]
-        self.auditor = Auditor(course, formulas, formulas, course.detail, draws)
 
-    def broken_limits(self, values: list[np.ndarray]) -> list[str]:
-        """A warning for each of the controls' own limits, such as a supply, that their values break."""
-        terms = zip(self.problem.names, self.problem.traced[1], values, strict=True)
-        misses = {name: term.excess(own, term.scale(own)).max() for name, term, own in terms}
-        return [
-            f"the limit on the {name} is exceeded by {miss:.1%}." for name, miss in misses.items() if miss > TOLERANCE
-        ]
+def _warnings(problem: ControlProblem, reference: ReferenceSolution, first_limit: int) -> Iterator[str]:
+    """Of the run, and of each of the controls' own limits, such as a supply, that their values break."""
+    if ending := resurgence(reference):
+        yield f"the run {ending} The counts leave that out: compare over longer."
+    yield from negativity_warnings(reference.run)
+    limits = zip(problem.constraints, problem.inequalities, reference.outcomes[first_limit:], strict=True)
+    for name, limit, values in limits:
+        if (excess := limit.excess(values, limit.scale(values)).max()) > TOLERANCE:
+            yield f"the limit on the {name} is exceeded by {excess:.1%}."

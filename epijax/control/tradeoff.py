@@ -1,26 +1,30 @@
-"""The curve of least harm against cost."""
+"""The Pareto front of harm against cost, by the epsilon-constraint method: least harm for each of some budgets."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
-from epijax.control.constraints import AtMost, Constraint
-from epijax.control.controls import Control
-from epijax.control.optimize import pose
-from epijax.control.plan import Effort, Plan
-from epijax.control.solving import solve
-from epijax.control.source import Source
-from epijax.control.verdict import rebound
+from epijax.control.problem.constraints import AtMost, Constraint
+from epijax.control.problem.controls import Control
+from epijax.control.problem.definition import SolverOptions, describe_epidemic, describe_problem
+from epijax.control.problem.functionals import RunFunction
+from epijax.control.results.plan import Plan, plan_of, warm_start
+from epijax.control.results.tables import number
+from epijax.control.solver.solve import solve
+from epijax.control.verification.diagnostics import resurgence, warn
+from epijax.control.verification.feasibility import verify
+from epijax.core.model import Model
 from epijax.runtime.arguments import whole_number
-from epijax.runtime.errors import EpijaxWarning, InputError
+from epijax.runtime.errors import InputError
 from epijax.solve.steppers.grid import Times
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
+
+    from epijax.inference.results.posterior import Posterior
 
 _BUDGET = "budget"
 
@@ -31,13 +35,11 @@ class Tradeoff:
 
     plans: tuple[Plan, ...]
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """By budget: the `cost`, the `harm`, the harm saved by one more unit of budget, and each plan's standing."""
-        import pandas as pd
-
         rows = [
             {
-                "budget": (spent := plan.verdict.outcomes[_BUDGET]).bound,
+                "budget": (spent := plan.verdict.constraints[_BUDGET]).bound,
                 "cost": spent.value,
                 "harm": plan.objective,
                 "shadow_price": spent.shadow_price,
@@ -51,23 +53,21 @@ class Tradeoff:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Harm against cost."""
-        from epijax.control.figures import plot_tradeoff
+        from epijax.control.results.figures import plot_tradeoff  # matplotlib is slow to import
 
         return plot_tradeoff(self.to_frame(), ax)
 
     def __repr__(self) -> str:
-        from epijax.control.tables import number
-
         return self.to_frame().to_string(float_format=number)
 
 
 def tradeoff(
-    model: Any,
+    model: "Model | Posterior",
     until: float,
     *,
     controls: Mapping[str, Control],
-    harm: Callable[[Any], Any],
-    cost: Callable[[Any], Any],
+    harm: RunFunction,
+    cost: RunFunction,
     budgets: int | Sequence[float] = 8,
     subject_to: Sequence[Constraint] = (),
     every: float = 1.0,
@@ -84,43 +84,43 @@ def tradeoff(
 
     Args:
         budgets: the budgets; or how many to spread from the cheapest feasible plan to the least harmful.
+
+    Returns:
+        A `Tradeoff`, with a plan for each budget.
     """
-    effort = Effort.checked(draws, held_out, starts, max_evaluations, seed)
-    source = Source.of(model, Times.checked(until, every), seed, "tradeoff")
-    free = pose(source, controls, harm, subject_to, cvar, effort)
+    options = SolverOptions(draws, held_out, starts, max_evaluations, seed).checked()
+    epidemic = describe_epidemic(model, Times.checked(until, every), seed, "tradeoff")
+    free = describe_problem(epidemic, controls, harm, subject_to, cvar, options)
     if not callable(cost):
         raise InputError(f"cost must be a function of the run, such as ej.Cost({{'beta': 1}}); got {cost!r}.")
     free.scalar("cost", cost)
 
-    def within(budget: float, guess: Plan | None, objective: Any = harm) -> Plan:
+    def within(budget: float, guess: Plan | None, objective: RunFunction = harm) -> Plan:
         bounded = (*free.subject_to, AtMost(cost, budget, name=_BUDGET))
-        return solve(dataclasses.replace(free, minimize=objective, subject_to=bounded), effort, guess)
+        solution = solve(dataclasses.replace(free, minimize=objective, subject_to=bounded), options, warm_start(guess))
+        return plan_of(solution, verify(solution), options)
 
     if np.ndim(budgets) == 0:
         count = whole_number("budgets", budgets, least=2)
-        ends = [within(np.inf, None, objective).verdict.outcomes[_BUDGET].value for objective in (cost, harm)]
+        ends = [within(np.inf, None, objective).verdict.constraints[_BUDGET].value for objective in (cost, harm)]
         budgets = np.linspace(min(ends), max(ends), count).tolist()
     plans: list[Plan] = []
     for budget in _in_order(budgets):
         plans.append(within(budget, plans[-1] if plans else None))
-    for doubt in source.doubts:
-        warnings.warn(doubt, EpijaxWarning, stacklevel=2)
-    doubtful = [plan.verdict.outcomes[_BUDGET].bound for plan in plans if not (plan.feasible and plan.converged)]
-    if doubtful:
-        listed = ", ".join(f"{budget:,.4g}" for budget in doubtful)
-        message = f"The plans for these budgets are infeasible or did not converge: {listed}. See their `warnings`."
-        warnings.warn(message, EpijaxWarning, stacklevel=2)
-    if unfinished := [plan.verdict.outcomes[_BUDGET].bound for plan in plans if rebound(plan.verdict.findings)]:
-        message = (
-            "The plans for these budgets end with Rt above 1 once their controls are lifted, so the epidemic will grow "
-            f"again: {', '.join(f'{budget:,.4g}' for budget in unfinished)}. "
-            "Plan further ahead, or take ej.EventualSize() as the harm."
-        )
-        warnings.warn(message, EpijaxWarning, stacklevel=2)
+
+    def budgets_where(holds: Callable[[Plan], object]) -> str:
+        return ", ".join(f"{plan.verdict.constraints[_BUDGET].bound:,.4g}" for plan in plans if holds(plan))
+
+    warn(epidemic.warnings)
+    if listed := budgets_where(lambda plan: not (plan.feasible and plan.converged)):
+        warn([f"The plans for these budgets are infeasible or did not converge: {listed}. See their `warnings`."])
+    if listed := budgets_where(lambda plan: resurgence(plan.verdict.reference)):
+        ending = f"end with Rt above 1 once their controls are lifted, so the epidemic will grow again: {listed}."
+        warn([f"The plans for these budgets {ending} Plan further ahead, or take ej.EventualSize() as the harm."])
     return Tradeoff(tuple(plans))
 
 
-def _in_order(budgets: Any) -> list[float]:
+def _in_order(budgets: object) -> list[float]:
     try:
         values = np.asarray(budgets, float)
     except (TypeError, ValueError):

@@ -1,12 +1,18 @@
-"""Points in the unit cube. Point number k depends on the design and the seed, not on how points are asked for."""
+"""Sampling designs on the unit cube: a scrambled Sobol sequence, a Latin hypercube, or independent points.
+
+Point number k depends on the design and the seed, not on how points are asked for.
+"""
 
 import numpy as np
+from jaxtyping import Float
 from scipy.stats import qmc
 
 from epijax.runtime.errors import InputError, unknown_name
 
 DESIGNS = ("sobol", "lhs", "random")
 _SOBOL_BITS = 30
+
+Points = Float[np.ndarray, "point dimension"]
 
 
 class Design:
@@ -23,7 +29,7 @@ class Design:
         elif kind == "lhs":  # its points are not a sequence, so all are made at once
             self._points = qmc.LatinHypercube(width, rng=seed).random(count)
 
-    def __getitem__(self, span: slice) -> np.ndarray:
+    def __getitem__(self, span: slice) -> Points:
         count = span.stop - span.start
         if self.kind == "lhs":
             return self._points[span]

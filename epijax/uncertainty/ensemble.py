@@ -2,15 +2,16 @@
 
 import dataclasses
 import numbers
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Integer
+from numpy.typing import ArrayLike
 
 from epijax.core.trajectory import Status
 from epijax.runtime.errors import InputError, unknown_name
-from epijax.solve.batches.rows import take_rows
-from epijax.uncertainty.experiment import Experiment
+from epijax.uncertainty.experiment import Experiment, Inputs, points_in
 from epijax.uncertainty.probability import Probability
 from epijax.uncertainty.quantile_map import element_names
 from epijax.uncertainty.sketch import Sample, Sketch
@@ -32,26 +33,26 @@ class Ensemble:
         effective_draws: the runs that were solved; for a posterior, no more than its least effective sample size.
     """
 
-    status: np.ndarray
+    status: Integer[np.ndarray, " draw"]
     effective_draws: float
     _outputs: dict[str, np.ndarray]
     _series: Sample | Sketch
     _index: pd.Index
     _experiment: Experiment
-    _points: Any
+    _points: Inputs
 
-    def __getitem__(self, name: str) -> np.ndarray:
+    def __getitem__(self, name: str) -> Float[np.ndarray, "solved ..."]:
         if name not in self._outputs:
             raise unknown_name("output", name, self._outputs)
         return self._outputs[name][self.ok]
 
     def __repr__(self) -> str:
-        bands = ", ".join(self._experiment.reading.series) or "none"
+        bands = ", ".join(self._experiment.quantities.series) or "none"
         table = f"\n{self.summary().to_string(float_format='{:.4g}'.format)}" if self._outputs else ""
         return f"Ensemble of {len(self.status):,} runs, {self.failed:,} failed. Bands: {bands}.{table}"
 
     @property
-    def ok(self) -> np.ndarray:
+    def ok(self) -> Bool[np.ndarray, " draw"]:
         """Whether each draw was solved."""
         return self.status == Status.OK
 
@@ -62,10 +63,10 @@ class Ensemble:
 
     def parameters(self) -> pd.DataFrame:
         """The values drawn, a row for each draw. `parameters()[ensemble.ok]` lines up with the outputs."""
-        draws = self._experiment.draws_at(take_rows(self._points, slice(0, len(self.status))))
+        draws = self._experiment.draws_at(points_in(self._points, slice(0, len(self.status))))
         return _as_table(draws).rename_axis("draw")
 
-    def quantiles(self, name: str, levels: Any) -> pd.DataFrame:
+    def quantiles(self, name: str, levels: ArrayLike) -> pd.DataFrame:
         """A compartment's or a flow's quantiles at each time, a column for each level between 0 and 1."""
         levels = np.atleast_1d(levels)
         if levels.dtype.kind not in "fi" or levels.ndim > 1 or not np.all((levels >= 0) & (levels <= 1)):
@@ -91,7 +92,7 @@ class Ensemble:
     def summary(self) -> pd.DataFrame:
         """Each output's mean, sd, median and 95% interval, and the Monte Carlo error of its mean."""
         rows = {}
-        for name in self._experiment.reading.outputs:
+        for name in self._experiment.quantities.outputs:
             for label, column in _as_table({name: self[name]}).items():
                 values = column.to_numpy()
                 sd = values.std(ddof=1)
@@ -101,7 +102,7 @@ class Ensemble:
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("output")
 
     def probability(self, name: str, *, above: float = 0.0) -> Probability:
-        """The chance that an output is `above` a level, such as a capacity; by default, that it is true."""
+        """The probability that an output is `above` a level, such as a capacity; by default, that it is true."""
         values = self[name]
         if values.ndim > 1:
             raise InputError(f"probability needs an output that is one number; {name} has shape {values.shape[1:]}.")
@@ -113,9 +114,9 @@ class Ensemble:
 
     def plot(self, *names: str, ax: "Axes | None" = None) -> "Axes":
         """A fan chart of compartments or flows (by default, the infected): the median in 50%, 80% and 95% bands."""
-        from epijax.core.plotting.style import COLOURS, label_counts, label_dates, new_axes
+        from epijax.core.plotting.style import COLOURS, label_counts, label_dates, new_axes  # slow: matplotlib
 
-        kept = self._experiment.reading.series
+        kept = self._experiment.quantities.series
         infected = dict.fromkeys(name.split(".")[0] for name in self._experiment.example.infected)
         levels = [0.5, *((1 + sign * level) / 2 for level in _FAN for sign in (-1, 1))]
         fans = {}
@@ -142,13 +143,13 @@ class Ensemble:
         return ax
 
     def _cells(self, name: str) -> slice:
-        reading = self._experiment.reading
-        if name not in reading.series:
-            raise unknown_name("compartment or flow", name, reading.series, where="the bands that were kept")
-        return reading.cells(name)
+        quantities = self._experiment.quantities
+        if name not in quantities.series:
+            raise unknown_name("compartment or flow", name, quantities.series, where="the bands that were kept")
+        return quantities.cells(name)
 
     def _index_of(self, name: str) -> pd.Index:
-        count, *groups = self._experiment.reading.shapes[name]
+        count, *groups = self._experiment.quantities.shapes[name]
         times, axes = self._index[-count:], dict(self._experiment.example.axes)
         if not groups:
             return times

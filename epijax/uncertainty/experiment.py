@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from epijax.core.model import Model
 from epijax.core.parameters import normalise, unknowns, with_parameters
@@ -15,19 +16,28 @@ from epijax.core.trajectory import Status
 from epijax.core.validation.values import check_values, require_model
 from epijax.inference.priors.sites import Draw, prepare_with_priors, realise
 from epijax.runtime.errors import InputError
+from epijax.runtime.kernels import compiled
+from epijax.runtime.rows import on_host, padded, row_count, take_rows
 from epijax.solve.batches.batch import Batch, block_size, build_one, missed, solve_again, solve_pieces, solve_rows
 from epijax.solve.batches.chunks import Sharing, inputs_of
-from epijax.solve.batches.rows import Solved, Table, on_host, padded, row_count, take_rows
-from epijax.solve.devices import compiled
+from epijax.solve.batches.rows import Solved, Table
 from epijax.solve.steppers.grid import Times
 from epijax.solve.steppers.jumps import find_jumps, with_jumps
 from epijax.solve.stochastic.simulate import chance_for, stochastic_block
-from epijax.uncertainty.designs import Design
+from epijax.uncertainty.designs import Design, Points
 from epijax.uncertainty.quantile_map import QuantileMap
-from epijax.uncertainty.reading import Reading
+from epijax.uncertainty.quantities import Quantities
 from epijax.uncertainty.sketch import Bins, Histogram, tally
 
 _DRAWS_THAT_SET_THE_STEP = 16
+
+Inputs = Design | Points | Draw
+"""Where to run: at points in the unit cube if there are priors, and otherwise at a posterior's draws."""
+
+
+def points_in(points: Inputs, span: slice) -> Points | Draw:
+    """Some of the points. A design makes them now."""
+    return points[span] if isinstance(points, Design) else take_rows(points, span)
 
 
 class _Unrealised(eqx.Module):
@@ -35,15 +45,13 @@ class _Unrealised(eqx.Module):
     horizon: float = eqx.field(static=True)
 
 
-def _realise(template: _Unrealised, row: Mapping[str, Any]) -> Model:
+def _realise(template: _Unrealised, row: Mapping[str, PyTree]) -> Model:
     return realise(template.model, row["draw"], template.horizon)
 
 
 @dataclasses.dataclass(frozen=True)
 class Experiment:
     """A model with unknowns, and what to read from its runs.
-
-    It is run at *points*: rows of the unit cube if there are `priors`, and otherwise a posterior's draws.
 
     Attributes:
         example: the model at one draw.
@@ -61,10 +69,10 @@ class Experiment:
         model: Model,
         times: Times,
         verb: str,
-        read: Callable[[Model], Reading],
+        read: Callable[[Model], Quantities],
         *,
         draws: Draw | None = None,
-        scenario: Mapping[str, Any] | None = None,
+        scenario: Mapping[str, object] | None = None,
     ) -> "Experiment":
         """Check a model with priors, which are to be drawn unless a posterior's `draws` are given."""
         require_model(model, verb)
@@ -83,33 +91,39 @@ class Experiment:
                 raise InputError(f"scenario must be a dict of numbers or schedules by parameter; got {scenario!r}.")
             model, example = prepare_with_priors(normalise(with_parameters(model, scenario)), times.until, verb)
         model = with_jumps(model, find_jumps(example, times.until))
-        reading = read(example)
-        batch = Batch(_Unrealised(model, times.until), _realise, times, reading.needs, block_size(example), reading)
+        quantities = read(example)
+        batch = Batch(
+            _Unrealised(model, times.until), _realise, times, quantities.needs, block_size(example), quantities
+        )
         return cls(batch, priors, example, _positive_sites(batch, draws))
 
     @property
-    def reading(self) -> Reading:
+    def quantities(self) -> Quantities:
         """What is read from each run."""
-        assert isinstance(self.batch.read, Reading)
-        return self.batch.read
+        return cast(Quantities, self.batch.read)
 
-    def draws_at(self, points: Any) -> Draw:
+    def draws_at(self, points: Points | Draw) -> Draw:
         """The draws that these points stand for."""
-        return points if self.priors is None else self.priors(points)
+        return cast(Draw, points) if self.priors is None else self.priors(np.asarray(points))
 
-    def with_chance(self, method: str, seed: int, step: float | None, draws: Draw | None) -> "Experiment":
+    def stochastic(self, method: str, seed: int, step: float | None, draws: Draw | None) -> "Experiment":
         """The same with whole people. The step is the shortest that any of a few spread-out draws needs."""
         if self.priors is not None:
             count = _DRAWS_THAT_SET_THE_STEP
             draws = self.priors(Design("lhs", count, self.priors.width, 0)[0:count])
-        rows, _ = self.rows_of(take_rows(draws, slice(_DRAWS_THAT_SET_THE_STEP)), 0)
+        rows, _ = self.rows_of(take_rows(draws or {}, slice(_DRAWS_THAT_SET_THE_STEP)), 0)
         models = (build_one(self.batch, take_rows(rows, (index, ...))) for index in range(row_count(rows)))
-        chances = [chance_for(model, self.batch.times, method, seed, step) for model in models]
-        chance = max(chances, key=lambda chance: (chance.substeps, chance.bias))
-        batch = dataclasses.replace(self.batch, solver=chance, block=stochastic_block(self.example, method))
+        solvers = [chance_for(model, self.batch.times, method, seed, step) for model in models]
+        finest = max(solvers, key=lambda solver: (solver.substeps, solver.bias))
+        batch = dataclasses.replace(self.batch, solver=finest, block=stochastic_block(self.example, method))
         return dataclasses.replace(self, batch=batch)
 
-    def rows_of(self, draws: Any, first: int) -> tuple[Any, np.ndarray]:
+    @property
+    def negative_priors(self) -> str:
+        """A sentence to follow a count of failed runs, if a prior may be the cause."""
+        return f" The prior on {' and '.join(self.positive)} can be negative." if self.positive else ""
+
+    def rows_of(self, draws: Draw, first: int) -> tuple[PyTree, np.ndarray]:
         """The batch's rows for draws numbered from `first`, and which are valid. The others are made harmless."""
         count = row_count(draws)
         valid = np.ones(count, bool)
@@ -119,11 +133,11 @@ class Experiment:
         return {"draw": draws, "run": np.arange(first, first + count, dtype=np.uint32)}, valid
 
     def run(
-        self, points: Any, count: int, sharing: Sharing, inputs: dict[str, Any], bins: Bins | None = None
+        self, points: Inputs, count: int, sharing: Sharing, inputs: Mapping[str, object], bins: Bins | None = None
     ) -> tuple[Solved, Histogram | None]:
         """Run at `count` points. With `bins`, the series are counted into a histogram and not kept."""
-        spans, reading = sharing.spans(self.batch, count), self.reading
-        inputs = inputs | inputs_of(self.batch) | {"outputs": reading.outputs, "bands": (reading.shapes, bins)}
+        spans, quantities = sharing.spans(self.batch, count), self.quantities
+        inputs = {**inputs, **inputs_of(self.batch), "outputs": quantities.outputs, "bands": (quantities.shapes, bins)}
         table, histogram = Table(count), None if bins is None else Histogram.empty(bins, np.int64)
         chunks = sharing.run(functools.partial(_run_chunk, self, bins), _Tasks(points, spans), inputs)
         for span, (solved, counted) in zip(spans, chunks, strict=True):
@@ -136,19 +150,18 @@ class Experiment:
 def _positive_sites(batch: Batch, draws: Draw) -> tuple[str, ...]:
     typical = take_rows(draws, (0, ...))
     signed = [name for name, values in draws.items() if (values < 0).any()]
+    typical |= {name: np.abs(typical[name]) for name in signed}
 
     def passes(changes: Draw) -> bool:
         try:
-            check_values(
-                build_one(batch, {"draw": typical | {name: np.abs(typical[name]) for name in signed} | changes})
-            )
+            check_values(build_one(batch, {"draw": typical | changes}))
         except InputError:
             return False
         return True
 
     def just_below_zero(name: str) -> Draw:
         lowest = draws[name].min(axis=0)
-        return {name: np.where(lowest < 0, 1e-6 * lowest, np.abs(typical[name]))}
+        return {name: np.where(lowest < 0, 1e-6 * lowest, typical[name])}
 
     return tuple(name for name in signed if not passes(just_below_zero(name)) and passes({}))
 
@@ -156,17 +169,17 @@ def _positive_sites(batch: Batch, draws: Draw) -> tuple[str, ...]:
 class _Tasks(Sequence):
     """Each chunk's first row and its points, made only when it is about to run."""
 
-    def __init__(self, points: Any, spans: list[slice]) -> None:
+    def __init__(self, points: Inputs, spans: list[slice]) -> None:
         self._points, self._spans = points, spans
 
     def __len__(self) -> int:
         return len(self._spans)
 
-    def __getitem__(self, index: Any) -> Any:
-        return self._spans[index].start, take_rows(self._points, self._spans[index])
+    def __getitem__(self, index: int) -> tuple[int, Points | Draw]:  # type: ignore[override]
+        return self._spans[index].start, points_in(self._points, self._spans[index])
 
 
-def _run_chunk(experiment: Experiment, bins: Bins | None, task: tuple[int, Any]) -> tuple[Any, Any]:
+def _run_chunk(experiment: Experiment, bins: Bins | None, task: tuple[int, Points | Draw]) -> PyTree:
     rows, valid = experiment.rows_of(experiment.draws_at(task[1]), task[0])
     if bins is None:
         solved, counted = solve_rows(experiment.batch, rows), None
@@ -179,7 +192,7 @@ def _run_chunk(experiment: Experiment, bins: Bins | None, task: tuple[int, Any])
     return tuple(solved), counted
 
 
-def _reduce_rows(batch: Batch, rows: Any, valid: np.ndarray, bins: Bins) -> tuple[Solved, Histogram]:
+def _reduce_rows(batch: Batch, rows: PyTree, valid: np.ndarray, bins: Bins) -> tuple[Solved, Histogram]:
     """As `solve_rows`, but the series of the runs that pass at once never leave the device."""
     table, histogram, add = Table(len(valid)), Histogram.empty(bins), compiled(tally, bins)
 

@@ -1,10 +1,9 @@
-"""The chance that an outbreak dies out."""
+"""The probability of stochastic extinction, by counting exact runs in which the first cases die out."""
 
 import dataclasses
 import os
 import warnings
 from concurrent.futures import Executor
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arguments import positive_number, whole_number
+from epijax.runtime.arrays import Scalar
 from epijax.runtime.errors import EpijaxWarning, InputError, SolveError
 from epijax.solve.batches.chunks import Sharing, solve_all
 from epijax.solve.batches.rows import describe_failures
@@ -42,6 +42,9 @@ def extinction(
 
     Args:
         outbreak: the number of new infections that counts as one: 500, or a tenth of the population if fewer.
+
+    Returns:
+        A `Probability`, with its Monte Carlo error.
     """
     until, sharing = positive_number("until", until), Sharing(chunk, executor, checkpoint, progress)
     rows = {"run": np.arange(whole_number("runs", runs), dtype=np.uint32)}
@@ -80,6 +83,6 @@ class _Ending:
     infected: tuple[str, ...]
     infections: tuple[str, ...]
 
-    def __call__(self, run: Trajectory) -> list[Any]:
+    def __call__(self, run: Trajectory) -> list[Scalar]:
         still_infected = sum(run[name][-1].sum() for name in self.infected)
         return [still_infected, sum(run.flow(name).sum() for name in self.infections)]

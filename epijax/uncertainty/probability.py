@@ -1,4 +1,9 @@
-"""A probability that was estimated by counting runs."""
+"""A probability that was estimated by counting runs.
+
+For a share p of n runs, the score interval (Wilson 1927, Journal of the American Statistical Association 22) is
+
+    (p + z^2 / 2n  +-  z sqrt(p (1 - p) / n + z^2 / 4n^2)) / (1 + z^2 / n).
+"""
 
 import dataclasses
 import math

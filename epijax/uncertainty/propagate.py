@@ -1,11 +1,9 @@
-"""From uncertain parameters to uncertain outcomes."""
+"""Monte Carlo and quasi-Monte Carlo propagation: from uncertain parameters to uncertain outcomes."""
 
-import functools
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +21,7 @@ from epijax.solve.steppers.grid import Times
 from epijax.uncertainty.designs import Design
 from epijax.uncertainty.ensemble import Ensemble
 from epijax.uncertainty.experiment import Experiment
-from epijax.uncertainty.reading import Output, Reading
+from epijax.uncertainty.quantities import Output, Quantities
 from epijax.uncertainty.sketch import Bins, Sample, Sketch
 
 _USUAL_DRAWS = 4096
@@ -41,7 +39,7 @@ def propagate(
     draws: int | None = None,
     design: str | None = None,
     seed: int = 0,
-    scenario: Mapping[str, Any] | None = None,
+    scenario: Mapping[str, object] | None = None,
     stochastic: str | None = None,
     every: float = 1.0,
     step: float | None = None,
@@ -61,7 +59,10 @@ def propagate(
         draws: by default 4,096, or all of a posterior's if it has fewer.
         design: how priors are drawn: "sobol" (the default), "lhs" (Latin hypercube) or "random".
         scenario: numbers or schedules to put in place of parameters. With one seed, scenarios share their draws.
-        stochastic: "binomial" or "exact", to add the chance of `simulate_stochastic` to each draw, with its `step`.
+        stochastic: "binomial" or "exact", to make each draw's run one of `simulate_stochastic`, with its `step`.
+
+    Returns:
+        An `Ensemble`: bands over time, and each output's value in every run.
 
     Raises:
         SolveError: every run failed. If only some do, they are counted and left out, with a warning.
@@ -71,7 +72,10 @@ def propagate(
     count = _USUAL_DRAWS if draws is None else whole_number("draws", draws, least=2)
     if step is not None and stochastic is None:
         raise InputError(f"step is for stochastic runs; others choose their own. Got step={step!r} alone.")
-    read = functools.partial(_reading, times=times, keep=keep, outputs=outputs or {}, by_group=by_group)
+
+    def read(example: Model) -> Quantities:
+        return Quantities(example, times, _kept(example, keep), outputs or {}, by_group)
+
     index, most_effective, taken = pd.Index(times.values, name="t"), np.inf, None
     if isinstance(model, Posterior):
         if design is not None or model.algorithm == "map":
@@ -85,30 +89,33 @@ def propagate(
         model = model.model
     experiment = Experiment.of(model, times, "propagate", read, draws=taken, scenario=scenario)
     if stochastic is not None:
-        experiment = experiment.with_chance(stochastic, seed, step, taken)
-    points = taken if experiment.priors is None else Design(design or "sobol", count, experiment.priors.width, seed)
+        experiment = experiment.stochastic(stochastic, seed, step, taken)
+    points = (
+        (taken or {}) if experiment.priors is None else Design(design or "sobol", count, experiment.priors.width, seed)
+    )
 
     bins = None
-    if count > _PILOT and count * experiment.reading.size > _MOST_VALUES_KEPT:
+    if count > _PILOT and count * experiment.quantities.size > _MOST_VALUES_KEPT:
         pilot, _ = experiment.run(points, _PILOT, Sharing(progress=False), {})
         bins = Bins.around(pilot.values["series"][_solved(pilot.status)])
     inputs = {"draws": count if taken is None else taken, "design": design or "sobol", "seed": seed}
     solved, histogram = experiment.run(points, count, sharing, inputs, bins)
     ok = _solved(solved.status)
     if failures := describe_failures(solved.status, "draw"):
-        cause = f" The prior on {' and '.join(experiment.positive)} can be negative." if experiment.positive else ""
-        message = f"{failures}{cause} They are left out, so the results describe the other draws only."
+        message = (
+            f"{failures}{experiment.negative_priors} They are left out, so the results describe the other draws only."
+        )
         warnings.warn(message, EpijaxWarning, stacklevel=2)
     series = Sample(solved.values["series"][ok]) if bins is None or histogram is None else Sketch(bins, histogram)
     effective = float(np.fmin(ok.sum(), most_effective))
     return Ensemble(solved.status, effective, solved.values["outputs"], series, index, experiment, points)
 
 
-def _reading(model: Model, times: Times, keep: Any, outputs: Mapping[str, Output], by_group: bool) -> Reading:
+def _kept(model: Model, keep: Sequence[str] | None) -> tuple[str, ...]:
     if keep is None:  # the parts of a split compartment, and their sum too
         parts = [*model.compartments, *structure_of(model).flows]
         keep = [name for part in parts for name in (part.split(".")[0], part)]
-    return Reading(model, times, (checked_keep(model, keep) or ()) if len(keep) else (), outputs, by_group)
+    return (checked_keep(model, keep) or ()) if len(keep) else ()
 
 
 def _solved(status: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""From the unit cube to draws of a model's priors, by each prior's quantile function."""
+"""Inverse transform sampling: from a point u in the unit cube to the draw F^-1(u), for each prior's cdf F."""
 
 import contextlib
 import math
@@ -15,10 +15,10 @@ from scipy import special
 from epijax.core.model import Model
 from epijax.core.parameters import named_nodes
 from epijax.inference.priors.sites import Draw, sample_unknowns
-from epijax.runtime.arrays import float_type
-from epijax.runtime.kernels import TRACING
-from epijax.solve.batches.rows import on_host, padded
-from epijax.solve.devices import compiled
+from epijax.runtime.arrays import Array, float_type
+from epijax.runtime.kernels import TRACING, compiled
+from epijax.runtime.rows import map_rows
+from epijax.uncertainty.designs import Points
 
 _ROWS = 1024
 
@@ -31,7 +31,7 @@ _BY_SCIPY = {
 }
 
 
-class Site(NamedTuple):
+class Marginal(NamedTuple):
     """One prior, and its columns in the cube.
 
     Attributes:
@@ -61,20 +61,20 @@ class QuantileMap(eqx.Module):
 
     model: Model
     horizon: float = eqx.field(static=True)
-    sites: tuple[Site, ...] = eqx.field(static=True)
+    sites: tuple[Marginal, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: Model, horizon: float) -> "QuantileMap":
         """Find the priors. Nothing compiles."""
-        sites: list[Site] = []
+        sites: list[Marginal] = []
         nodes = named_nodes(model)
 
-        def record(site: dict[str, Any]) -> Any:
+        def record(site: dict[str, Any]) -> Array | None:
             if site["type"] != "sample":
                 return None
             name, shape, first = site["name"], site["fn"].shape(), sum(len(known.columns) for known in sites)
             kind = "scipy" if type(nodes.get(name)) in _BY_SCIPY else _kind_of(_scalar_part(site["fn"]), shape)
-            sites.append(Site(name, shape, first, kind, name not in nodes))
+            sites.append(Marginal(name, shape, first, kind, name not in nodes))
             return jnp.ones(shape)
 
         with TRACING:
@@ -88,7 +88,7 @@ class QuantileMap(eqx.Module):
         """The cube's dimensions."""
         return sum(len(site.columns) for site in self.sites)
 
-    def __call__(self, points: np.ndarray) -> Draw:
+    def __call__(self, points: Points) -> Draw:
         """A draw for each point, stacked on a first axis."""
         margin = np.finfo(float_type()).eps
         points = np.clip(points, margin, 1 - margin)
@@ -97,10 +97,8 @@ class QuantileMap(eqx.Module):
                 prior, columns = named_nodes(self.model)[site.name], slice(site.first, site.columns.stop)
                 values = _BY_SCIPY[type(prior)](prior, points[:, columns].reshape(-1, *site.shape))
                 points[:, columns] = values.reshape(len(points), -1)
-        convert = compiled(_draws_at, self)
-        pieces = [points[first : first + _ROWS] for first in range(0, len(points), _ROWS)]
-        parts = [on_host(convert(padded(piece, _ROWS)), len(piece)) for piece in pieces]
-        return {site.name: np.concatenate([part[site.name] for part in parts]) for site in self.sites}
+        drawn = map_rows(compiled(_draws_at, self), points, _ROWS)
+        return {site.name: drawn[site.name] for site in self.sites}  # in the model's order, which JAX does not keep
 
 
 def _scalar_part(prior: dist.Distribution) -> dist.Distribution:
@@ -117,13 +115,13 @@ def _kind_of(prior: dist.Distribution, shape: tuple[int, ...]) -> str:
     return "sample"
 
 
-def _draws_at(priors: QuantileMap, points: Any) -> Draw:
+def _draws_at(priors: QuantileMap, points: Array) -> Draw:
     sites = {site.name: site for site in priors.sites}
 
-    def draw_at(point: Any) -> Draw:
+    def draw_at(point: Array) -> Draw:
         draw = {}
 
-        def value_of(message: dict[str, Any]) -> Any:
+        def value_of(message: dict[str, Any]) -> Array | None:
             if message["type"] != "sample":
                 return None
             site = sites[message["name"]]
@@ -136,7 +134,7 @@ def _draws_at(priors: QuantileMap, points: Any) -> Draw:
     return jax.vmap(draw_at)(points)
 
 
-def _quantile(prior: dist.Distribution, site: Site, u: Any) -> Any:
+def _quantile(prior: dist.Distribution, site: Marginal, u: Array) -> Array:
     if site.kind == "scipy":
         return u
     if site.kind == "sample":
@@ -145,10 +143,10 @@ def _quantile(prior: dist.Distribution, site: Site, u: Any) -> Any:
     if site.kind == "icdf":
         return prior.icdf(u)
 
-    def value_at(position: Any) -> Any:
+    def value_at(position: Array) -> Array:
         return dist.biject_to(prior.support)(jnp.sinh(position))
 
-    def halve(_: Any, ends: Any) -> Any:
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         below = prior.cdf(value_at(middle))
         is_low = jnp.where(jnp.isnan(below), middle < 0, below < u)

@@ -5,10 +5,13 @@ whole numbers, so the order in which runs are added changes nothing. The true qu
 bin, so each estimate comes with a bound on its error that always holds.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Integer
+
+from epijax.runtime.arrays import Array
 
 BINS = 4096
 _DEEPEST = 1e-9  # of the largest value at the same time; all below shares the first bin
@@ -18,12 +21,12 @@ _MARGIN = 0.15
 class Bins(NamedTuple):
     """For each cell, the logarithm of the lowest inner edge, and the bins per unit of the logarithm."""
 
-    start: Any
-    density: Any
+    start: Float[Array, " cell"]
+    density: Float[Array, " cell"]
 
     @classmethod
-    def around(cls, pilot: np.ndarray) -> "Bins":
-        """Bins for values like these (run, cell) ones."""
+    def around(cls, pilot: Float[np.ndarray, "run cell"]) -> "Bins":
+        """Bins for values like these."""
         most = pilot.max(axis=0)
         most = np.where(most > 0, most, max(most.max(), 1e-20))
         low, high = np.log(np.maximum(pilot.min(axis=0), _DEEPEST * most)), np.log(most)
@@ -32,20 +35,20 @@ class Bins(NamedTuple):
 
 
 class Histogram(NamedTuple):
-    """(cell, bin) counts, and each cell's least and greatest value."""
+    """Counts, and each cell's least and greatest value."""
 
-    counts: Any
-    least: Any
-    most: Any
+    counts: Integer[Array, "cell bin"]
+    least: Float[Array, " cell"]
+    most: Float[Array, " cell"]
 
     @classmethod
-    def empty(cls, bins: Bins, dtype: Any = np.int32) -> "Histogram":
+    def empty(cls, bins: Bins, dtype: type = np.int32) -> "Histogram":
         """A histogram of no runs."""
         return cls(np.zeros((len(bins.start), BINS), dtype), *(np.full_like(bins.start, x) for x in (np.inf, -np.inf)))
 
     def absorb(self, other: "Histogram") -> None:
         """Add another's runs to this one's NumPy arrays."""
-        for combine, own, new in zip((np.add, np.minimum, np.maximum), self, other, strict=True):
+        for combine, own, new in zip((np.add, np.minimum, np.maximum), map(np.asarray, self), other, strict=True):
             combine(own, new, out=own)
 
     def compact(self) -> "Histogram":
@@ -54,15 +57,17 @@ class Histogram(NamedTuple):
         return Histogram(counts.astype(np.min_scalar_type(counts.max())), least, most)
 
 
-def tally(bins: Bins, histogram: Histogram, values: Any, counted: Any) -> Histogram:
-    """Add the `counted` rows of (run, cell) values. Pure, so it runs on the device."""
+def tally(
+    bins: Bins, histogram: Histogram, values: Float[Array, "run cell"], counted: Bool[Array, " run"]
+) -> Histogram:
+    """Add the `counted` runs. Pure, so it runs on the device."""
     values, counted = values.T, counted[None, :]  # a cell's bins then stay in the cache
     position = (jnp.log(jnp.where(values > 0, values, 0.0)) - bins.start[:, None]) * bins.density[:, None]
     within = jnp.clip(position + 1, 0, BINS - 1).astype(jnp.int32)
     size = histogram.counts.size
     index = jnp.where(counted, within + BINS * jnp.arange(len(values), dtype=jnp.int32)[:, None], size)
     return Histogram(
-        histogram.counts.ravel().at[index.ravel()].add(1, mode="drop").reshape(-1, BINS),
+        jnp.ravel(histogram.counts).at[index.ravel()].add(1, mode="drop").reshape(-1, BINS),
         jnp.minimum(histogram.least, jnp.where(counted, values, np.inf).min(axis=1)),
         jnp.maximum(histogram.most, jnp.where(counted, values, -np.inf).max(axis=1)),
     )

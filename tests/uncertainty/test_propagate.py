@@ -28,11 +28,11 @@ def test_bands_and_outputs_match_the_closed_form_within_their_stated_error(desig
         exact = 100 * np.exp(-GAMMA.isf(level) * band.index)
         assert np.all(np.abs(band[column] - exact) <= 4 * band["mc_error"] + 1e-3)
     np.testing.assert_allclose(ensemble["left"], 100 * np.exp(-10 * ensemble.parameters()["gamma"]), atol=1e-3)
-    left, chance = ensemble.summary().loc["left"], ensemble.probability("left", above=100 * np.exp(-4))
+    left, above = ensemble.summary().loc["left"], ensemble.probability("left", above=100 * np.exp(-4))
     assert abs(left["mean"] - GAMMA.expect(lambda g: 100 * np.exp(-10 * g))) < 4 * left["mc_error"]
-    assert abs(chance.value - GAMMA.cdf(0.4)) < 4 * chance.error
-    interval = stats.binomtest(round(chance.value * 4096), 4096).proportion_ci(method="wilson")
-    np.testing.assert_allclose([chance.lower, chance.upper], interval, rtol=1e-6)
+    assert abs(above.value - GAMMA.cdf(0.4)) < 4 * above.error
+    interval = stats.binomtest(round(above.value * 4096), 4096).proportion_ci(method="wilson")
+    np.testing.assert_allclose([above.lower, above.upper], interval, rtol=1e-6)
     assert ensemble.band("recovery").index.tolist() == list(range(1, 11))
 
 

@@ -1,0 +1,113 @@
+"""Bounds on any function of the run, as a user gives them and as inequalities in standard form."""
+
+import dataclasses
+import numbers
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from epijax.control.problem.functionals import Functional, RunFunction
+from epijax.core.schedules import Schedule
+from epijax.runtime.arrays import Array, as_floats, namespace
+from epijax.runtime.errors import InputError
+
+TOLERANCE = 1e-3
+"""A plan is feasible if it misses no bound by more than this fraction, and converged if its residual is below it."""
+
+ByDraw = Float[Array, "draw *shape"]
+"""A functional's value on each draw."""
+Scale = Float[Array, "*shape"]
+"""The size against which each of a constraint's violations is measured."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Constraint:
+    """A function of the run, and a bound on each of its values."""
+
+    function: RunFunction
+    bound: ArrayLike | Schedule
+    _: dataclasses.KW_ONLY
+    probability: float | None = None
+    name: str | None = None
+
+    sign: ClassVar[float]
+
+    def __post_init__(self) -> None:
+        kind = type(self).__name__
+        if not callable(self.function):
+            raise InputError(
+                f"{kind} needs a function of the run, such as ej.Peak('I') or lambda run: run['I']; "
+                f"got {self.function!r}."
+            )
+        if self.probability is not None:
+            fraction(f"{kind}'s probability", self.probability)
+
+
+class AtMost(Constraint):
+    """Keep `function(run)` at or below `bound`. An array-valued function is bounded everywhere.
+
+    Args:
+        bound: a number, an array (inf where there is no bound), or a schedule for a function with one value at
+            each output time.
+        probability: under uncertainty, the probability with which the whole bound must hold. Without it, the bound
+            holds on every draw that the plan is optimised on.
+        name: what the plan's report calls this constraint.
+    """
+
+    sign = 1.0
+
+
+class AtLeast(Constraint):
+    """Keep `function(run)` at or above `bound`. It takes the arguments of `AtMost`."""
+
+    sign = -1.0
+
+
+class Inequality(eqx.Module):
+    """A constraint in standard form: `sign * (functional - bound) <= 0` wherever `applies`.
+
+    Attributes:
+        probability: 1, unless it `is_chance`: a chance constraint.
+        varies: whether its value differs from draw to draw.
+    """
+
+    functional: Functional
+    bound: Float[np.ndarray, "*shape"]
+    applies: Bool[np.ndarray, "*shape"]
+    probability: Float[np.ndarray, ""]
+    sign: float = eqx.field(static=True)
+    varies: bool = eqx.field(static=True)
+    is_chance: bool = eqx.field(static=True)
+
+    def excess(self, values: ByDraw, scale: Scale) -> ByDraw:
+        """By how much the values pass the bound, as a fraction of `scale`; negative where they keep it."""
+        xp = namespace(values, self, scale)
+        return xp.where(self.applies[None], self.sign * (values - self.bound[None]) / scale[None], -1.0)
+
+    def compressed(self, values: ByDraw, scale: Scale) -> ByDraw:
+        """The excess near 0, and its logarithm far above, where an unchecked epidemic would swamp everything else.
+
+        A chance constraint sees the logarithm far below its bound too, so that its margin always has room.
+        """
+        xp, excess = namespace(values, self, scale), self.excess(values, scale)
+        if not self.is_chance:
+            return xp.arcsinh(excess)
+        bound = (self.sign * xp.sign(self.bound))[None]
+        floor = xp.where(bound == 0, 1.0, 1e-3)
+        return xp.where(self.applies[None], xp.arcsinh((excess + bound) / floor) - xp.arcsinh(bound / floor), -20.0)
+
+    def scale(self, values: Float[Array, "..."]) -> Scale:
+        """The size of the bound, or where that is 0, of these typical values."""
+        size = np.abs(self.bound)
+        typical = size.max() or np.abs(values[np.isfinite(values)]).max(initial=0.0) or 1.0
+        return as_floats(np.where(size > 0, size, typical))
+
+
+def fraction(name: str, value: object) -> float:
+    """`value` as a float, if it lies strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must be a number above 0 and below 1, such as 0.9; got {value!r}.")
+    return float(value)

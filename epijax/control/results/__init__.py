@@ -1,0 +1,1 @@
+"""A verified policy as a `Plan`, and its tables and figures."""

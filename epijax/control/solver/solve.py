@@ -1,0 +1,113 @@
+"""Grid refinement: optimise, compare with the reference solution, and optimise again on a finer grid if they differ."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from epijax.control.problem.constraints import TOLERANCE
+from epijax.control.problem.definition import ControlProblem, Outcomes, SolverOptions
+from epijax.control.problem.dynamics import Policy
+from epijax.control.problem.reference import ReferenceSolution, ReferenceSolver
+from epijax.control.solver.lagrangian import Iterate, Lagrangian
+from epijax.control.solver.multipliers import multistart
+from epijax.control.solver.starts import WarmStart, starting_points
+from epijax.runtime.arrays import float_type
+from epijax.runtime.errors import InputError, SolveError
+from epijax.solve.refinement import refine
+
+_MOST_SUBDIVISIONS = 32
+_BETWEEN_TOLERANCE = 5e-4
+
+
+class Solution(NamedTuple):
+    """A policy that is yet to be verified.
+
+    Attributes:
+        lagrangian: of the problem on its last grid.
+        reference: on the draws optimised on.
+        discretisation_error: the relative gap between the solver's outcomes and the reference solution's.
+        evaluations: the gradients spent, on all grids.
+    """
+
+    lagrangian: Lagrangian
+    point: Iterate
+    policy: Policy
+    reference_solver: ReferenceSolver
+    reference: ReferenceSolution
+    converged: bool = False
+    discretisation_error: float = 0.0
+    evaluations: int = 0
+
+
+def solve(problem: ControlProblem, options: SolverOptions, warm: WarmStart | None = None) -> Solution:
+    """The best policy found."""
+    if not np.any(problem.upper > problem.lower):
+        raise InputError("Every control is fixed, so there is nothing to optimise. ej.compare runs fixed scenarios.")
+    starts, evaluations = options.starts, 0
+
+    def on_one_grid(problem: ControlProblem) -> tuple[Solution | None, float]:
+        nonlocal warm, starts, evaluations
+        lagrangian, reference_solver = Lagrangian(problem), ReferenceSolver.of(problem)
+        if not (points := starting_points(lagrangian, starts, options.seed, warm)):
+            return None, np.inf
+        point = multistart(lagrangian, points, options.max_evaluations)
+        policy, error, evaluations = problem.policy_at(point.position), np.inf, evaluations + lagrangian.evaluations
+        reference = reference_solver(policy, problem.draws.training)
+        if point.residual < np.inf and not (lagrangian.met_non_finite and point.residual > TOLERANCE):
+            error = _discrepancy(problem, point, point.evaluation.outcomes, reference.on_solver_grid)
+        if error < 1e-2:  # near enough for the next grid to start from
+            warm, starts = WarmStart(problem, point, problem.dynamics.offset), 1
+        converged = all(own <= TOLERANCE for own in (point.residual, point.violation, error))
+        return Solution(lagrangian, point, policy, reference_solver, reference, converged, error, evaluations), error
+
+    def with_accurate_steps(problem: ControlProblem) -> tuple[Solution, float]:
+        """The solution, and the error from what happens between the times that the solver sees."""
+        nonlocal warm, starts
+        solution, _ = refine(on_one_grid, problem, _finer_steps, 1e-4 if float_type() == np.float64 else TOLERANCE)
+        if solution is None or solution.point.residual == np.inf:
+            raise SolveError(
+                "The objective, a constraint or their gradient is not finite, however finely the model is solved. "
+                "Look for a division by 0, a logarithm or square root of 0, or the eventual size of an epidemic "
+                "that has no end."
+            )
+        problem, point, reference = solution.lagrangian.problem, solution.point, solution.reference
+        warm, starts = WarmStart(problem, point, problem.dynamics.offset), 1
+        return solution, _discrepancy(problem, point, reference.on_solver_grid, reference.outcomes)
+
+    def more_subdivisions(_: ControlProblem, error: float) -> ControlProblem | None:
+        assert warm is not None
+        method, parts = warm.problem.dynamics.method, warm.problem.dynamics.subdivisions
+        finer = parts * 2 ** max(1, math.ceil(math.log(min(error, 1.0) / _BETWEEN_TOLERANCE, 4)))  # it is quadratic
+        return warm.problem.on_grid(method, min(finer, _MOST_SUBDIVISIONS)) if parts < _MOST_SUBDIVISIONS else None
+
+    return refine(with_accurate_steps, _first_grid(problem, warm), more_subdivisions, _BETWEEN_TOLERANCE)[0]
+
+
+def _finer_steps(problem: ControlProblem, error: float) -> ControlProblem | None:
+    method, parts = problem.dynamics.method, problem.dynamics.subdivisions
+    finer = dataclasses.replace(method, substeps=max(method.substeps, parts)).refined(error / 3)
+    return None if finer is None else problem.on_grid(finer, parts)
+
+
+def _first_grid(problem: ControlProblem, warm: WarmStart | None) -> ControlProblem:
+    dynamics = problem.dynamics
+    if warm is not None and (known := warm.problem.dynamics).times.every == dynamics.times.every:
+        method = max(known.method, dynamics.method, key=lambda method: (method.stiff, method.substeps))
+        dynamics = dataclasses.replace(dynamics, method=method, subdivisions=known.subdivisions)
+        return dataclasses.replace(problem, dynamics=dynamics)
+    # A cap that binds bulges between output times. For one run, starting finer is cheaper than compiling twice.
+    if problem.count == 1 and any(functional.reads("between") for functional in problem.functionals[1:]):
+        return problem.on_grid(dynamics.method, 2)
+    return problem
+
+
+def _discrepancy(problem: ControlProblem, point: Iterate, *both: Outcomes) -> float:
+    """The largest relative gap between two sets of outcomes, in the objective or in a constraint near its bound."""
+    (objective, excesses), (other, others) = (problem.objective_and_excesses(own, point.tuning.scales) for own in both)
+    gaps = [abs(objective - other) / max(point.tuning.objective_scale, 0.1 * abs(objective))]
+    for inequality, first, second in zip(problem.inequalities, excesses, others, strict=True):
+        gap = abs(np.arcsinh(max(first, -0.01)) - np.arcsinh(max(second, -0.01)))
+        gaps.append(gap / 4 if inequality.is_chance else gap)  # a chance constraint has a margin of its own
+    return float(np.max(np.nan_to_num(gaps, nan=np.inf)))

@@ -1,0 +1,1 @@
+"""Global sensitivity analysis: which priors make an output uncertain."""
