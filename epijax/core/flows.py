@@ -7,8 +7,9 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Float
 
+from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import unknown_name
 
 
@@ -38,9 +39,9 @@ class Infection(Flow):
 class State(Mapping[str, Any]):
     """The `y` that `Model.flows` receives: `y["S"]` is a compartment and `y.total` the living population."""
 
-    def __init__(self, values: Mapping[str, Any], total: Any) -> None:
+    def __init__(self, values: Mapping[str, Any], total: Scalar | Float[Array, "*group"]) -> None:
         self._values = values
-        self.total = total
+        self.total: Any = total
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._values:
@@ -60,7 +61,9 @@ def add_up(terms: Iterable[Any]) -> Any:
     return functools.reduce(operator.add, terms) if terms else 0.0
 
 
-def net_change(flows: Iterable[Flow], names: Iterable[str], shape: tuple[int, ...]) -> dict[str, Array]:
+def net_change(
+    flows: Iterable[Flow], names: Iterable[str], shape: tuple[int, ...]
+) -> dict[str, Float[Array, "*group"]]:
     """The rate of change that `flows` give each named compartment."""
     flows = list(flows)
     change = {}

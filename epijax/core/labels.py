@@ -11,24 +11,24 @@ from epijax.runtime.errors import InputError
 Axes = Mapping[str, Sequence[Any]]
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: object) -> bool:
     """Whether this is a dict, a Series or a DataFrame. pandas is not imported, which is slow."""
     return isinstance(value, Mapping) or (hasattr(value, "to_numpy") and hasattr(value, "axes"))
 
 
-def without_labels(value: Any) -> Any:
+def without_labels(value: object) -> Any:
     """A dict's values, for checks to which their order does not matter; anything else as it is."""
     return list(value.values()) if isinstance(value, Mapping) else value
 
 
-def names_a_group(value: Any, axes: Axes) -> bool:
+def names_a_group(value: object, axes: Axes) -> bool:
     """Whether any of a value's labels is a group's. Labels that only count 0, 1, ... say nothing."""
     given = {str(label) for index in _indexes(value) if not _only_counts(index) for label in index}
     return any(str(label) in given for labels in axes.values() for label in labels)
 
 
 def by_label(
-    name: str, value: Any, axes: Axes, *, over_time: bool = False, whole: bool = False, missing: float | None = None
+    name: str, value: object, axes: Axes, *, over_time: bool = False, whole: bool = False, missing: float | None = None
 ) -> Any:
     """A dict, a Series or a DataFrame as an array in the order of the groups; anything else as it is.
 
@@ -66,17 +66,17 @@ def by_label(
     return namespace(array).broadcast_to(array, array.shape[:first] + shape) if whole else array
 
 
-def _indexes(value: Any) -> list[list[Any]]:
-    if not is_labelled(value):
-        return []
-    return [list(value)] if isinstance(value, Mapping) else [list(index) for index in value.axes]
+def _indexes(value: object) -> list[list[object]]:
+    if isinstance(value, Mapping):
+        return [list(value)]
+    return [list(index) for index in getattr(value, "axes", ())] if is_labelled(value) else []
 
 
-def _only_counts(labels: Sequence[Any]) -> bool:
+def _only_counts(labels: Sequence[object]) -> bool:
     return list(labels) == list(range(len(labels)))
 
 
-def _find(name: str, index: list[Any], axes: Axes, *, may_be_in_order: bool) -> tuple[int | None, list[int]]:
+def _find(name: str, index: list[object], axes: Axes, *, may_be_in_order: bool) -> tuple[int | None, list[int]]:
     """The axis that these labels belong to, if any, and where each of its groups is among them."""
     given = {str(label): position for position, label in enumerate(index)}
     wanted = [[str(label) for label in labels] for labels in axes.values()]

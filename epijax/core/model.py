@@ -1,25 +1,27 @@
-"""The one declaration that everything else is derived from."""
+"""`Model`, the one declaration that everything else is derived from, and `Transform`, a model made from another."""
 
 import abc
 from collections.abc import Mapping
-from typing import Annotated, Any, Self, TypeAlias
+from typing import Annotated, Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from epijax.core.annotations import ParameterKind, remember_scope
 from epijax.core.flows import Flow, State, add_up
 from epijax.core.schedules import is_schedule
-from epijax.runtime.arrays import namespace
+from epijax.runtime.arrays import Scalar, namespace
 from epijax.runtime.errors import InputError, unknown_name
 
-Parameter: TypeAlias = Annotated[Any, "Parameter"]
+Parameter: TypeAlias = Annotated[Any, ParameterKind.PLAIN]
 """A model's field that takes a number, an array by group, a schedule, a function of t, or a prior."""
 
-Share: TypeAlias = Annotated[Any, "ShareParameter"]
+Share: TypeAlias = Annotated[Any, ParameterKind.SHARE]
 """A `Parameter` from 0 to 1, such as a probability. The verbs check it, however it was set."""
 
-_ROLES = ("infected", "dead", "reservoirs")
+AnyModel = TypeVar("AnyModel", bound="Model")
+ROLES = ("infected", "dead", "reservoirs")
 
 
 class Model(eqx.Module):
@@ -57,17 +59,18 @@ class Model(eqx.Module):
         return ()
 
     @abc.abstractmethod
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         """The named flows at time `t` and state `y`. Schedules arrive already evaluated at `t`."""
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        for role in _ROLES:
+        remember_scope(cls)
+        for role in ROLES:
             if isinstance(name := vars(cls).get(role), str):  # ("Dead") lacks the comma that makes a tuple
                 setattr(cls, role, (name,))
 
     def __check_init__(self) -> None:
-        for role in ("compartments", *_ROLES):
+        for role in ("compartments", *ROLES):
             if isinstance(names := getattr(self, role), str):
                 raise InputError(
                     f"{type(self).__name__}.{role} must be a tuple of distinct names; got {names!r}. "
@@ -110,11 +113,11 @@ class Model(eqx.Module):
         not_living = (*self.dead, *self.reservoirs)
         return State(values, add_up(values[name] for name in self.compartments if name not in not_living))
 
-    def at(self, t: Any) -> Self:
+    def at(self: AnyModel, t: Scalar) -> AnyModel:
         """The same model with every schedule replaced by its value at `t`."""
         return jax.tree.map(lambda node: node(t) if is_schedule(node) else node, self, is_leaf=is_schedule)
 
-    def flows_at(self, t: Any, values: Mapping[str, Any]) -> Mapping[str, Flow]:
+    def flows_at(self, t: Scalar, values: Mapping[str, Any]) -> Mapping[str, Flow]:
         """The flows at time `t` for plain compartment sizes."""
         frozen = self.at(t)
         return frozen.flows(t, frozen.state(values))
@@ -170,5 +173,11 @@ class Transform(Model):
     def start(self) -> dict[str, Any]:
         return self.base.start()
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         return self.base.flows(t, y)
+
+
+def models_in(model: Model) -> list[Model]:
+    """The models that a model holds, innermost first, and then the model itself."""
+    inner = [value for value in vars(model).values() if isinstance(value, Model)]
+    return [*(found for child in inner for found in models_in(child)), model]

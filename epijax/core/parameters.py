@@ -8,20 +8,22 @@ import dataclasses
 import functools
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from epijax.core.annotations import ParameterKind, declaration
 from epijax.core.labels import Axes, by_label, is_labelled, names_a_group
 from epijax.core.model import Model, Transform
 from epijax.core.schedules import Function, Schedule
-from epijax.core.unknown import is_distribution, is_fixed, is_unknown
+from epijax.core.unknown import is_fixed, is_unknown
 from epijax.runtime.arrays import as_floats
 from epijax.runtime.errors import InputError, unknown_name
+from epijax.runtime.trees import Tree, is_distribution
 
-Tree = TypeVar("Tree")
 Path = tuple[Any, ...]
 
 _BY_TIME = ("values", "at")  # the fields of a schedule whose first axis is time
@@ -31,7 +33,7 @@ def _fields(module: eqx.Module) -> list[dataclasses.Field]:
     return [field for field in dataclasses.fields(module) if not field.metadata.get("static")]
 
 
-def _children(node: Any) -> dict[Any, Any]:
+def _children(node: PyTree) -> dict[Any, Any]:
     if is_distribution(node) or isinstance(node, Function):
         return {}
     if isinstance(node, eqx.Module):
@@ -41,7 +43,7 @@ def _children(node: Any) -> dict[Any, Any]:
     return dict(enumerate(node)) if isinstance(node, list | tuple) else {}
 
 
-def _with_children(node: Any, changes: Mapping[Any, Any]) -> Any:
+def _with_children(node: PyTree, changes: Mapping[Any, Any]) -> Any:
     if isinstance(node, eqx.Module):
         copy = object.__new__(type(node))  # as JAX rebuilds it: without running __init__ again
         vars(copy).update({**vars(node), **changes})
@@ -51,7 +53,7 @@ def _with_children(node: Any, changes: Mapping[Any, Any]) -> Any:
     return type(node)(changes.get(index, child) for index, child in enumerate(node))
 
 
-def _paths(node: Any) -> dict[str, Path]:
+def _paths(node: PyTree) -> dict[str, Path]:
     children = {key: child for key, child in _children(node).items() if child is not None}
     paths: dict[str, Path] = {}
     for key, child in sorted(children.items(), key=lambda item: isinstance(item[1], Model)):
@@ -67,24 +69,24 @@ def _own(children: Mapping[Any, Any]) -> list[Any]:
     return [key for key, child in children.items() if not (isinstance(child, Mapping) and not child)]
 
 
-def _follow(node: Any, path: Path) -> Any:
+def _follow(node: PyTree, path: Path) -> Any:
     for key in path:
         node = getattr(node, key) if isinstance(node, eqx.Module) else node[key]
     return node
 
 
-def _replace_at(node: Any, path: Path, value: Any) -> Any:
+def _replace_at(node: PyTree, path: Path, value: PyTree) -> Any:
     if not path:
         return value
     return _with_children(node, {path[0]: _replace_at(_follow(node, path[:1]), path[1:], value)})
 
 
-def named_nodes(tree: Any) -> dict[str, Any]:
+def named_nodes(tree: PyTree) -> dict[str, Any]:
     """Everything in `tree` that has a name, at every depth."""
     return {name: _follow(tree, path) for name, path in _paths(tree).items()}
 
 
-def outermost(tree: Any, matches: Callable[[Any], bool]) -> dict[str, Any]:
+def outermost(tree: PyTree, matches: Callable[[object], bool]) -> dict[str, Any]:
     """The named nodes that match and lie inside no other match."""
     found: dict[str, Any] = {}
     for name, node in named_nodes(tree).items():
@@ -93,24 +95,24 @@ def outermost(tree: Any, matches: Callable[[Any], bool]) -> dict[str, Any]:
     return found
 
 
-def unknowns(tree: Any) -> dict[str, Any]:
+def unknowns(tree: PyTree) -> dict[str, Any]:
     """The priors in `tree`, by name."""
     return outermost(tree, is_unknown)
 
 
-def has_priors(tree: Any) -> bool:
+def has_priors(tree: PyTree) -> bool:
     """Whether anything in `tree` is uncertain, and not just restated."""
     return not all(map(is_fixed, unknowns(tree).values()))
 
 
-def _path_to(tree: Any, paths: Mapping[str, Path], name: str) -> Path:
+def _path_to(tree: PyTree, paths: Mapping[str, Path], name: str) -> Path:
     if name not in paths:
         settable = [known for known, path in paths.items() if not isinstance(_follow(tree, path), Mapping)]
         raise unknown_name("parameter", name, settable)
     return paths[name]
 
 
-def get_parameter(tree: Any, name: str) -> Any:
+def get_parameter(tree: PyTree, name: str) -> Any:
     """The value called `name`."""
     return _follow(tree, _path_to(tree, _paths(tree), name))
 
@@ -129,7 +131,7 @@ def with_ones_for_priors(model: Model) -> Model:
     return with_parameters(model, ones)
 
 
-def map_labelled(node: Any, change: Callable[..., Any], *, over_time: bool = False) -> Any:
+def map_labelled(node: PyTree, change: Callable[..., Any], *, over_time: bool = False) -> Any:
     """A parameter with `change(value, over_time=)` for each labelled value in it, in schedules and priors too."""
     if is_labelled(node):
         is_series_in_time = over_time and np.ndim(node) == 1
@@ -146,13 +148,13 @@ def map_labelled(node: Any, change: Callable[..., Any], *, over_time: bool = Fal
 
 def _in_group_order(model: Model, field: dataclasses.Field, axes: Callable[[], Axes]) -> Any:
     """A model's field, with whatever is labelled by group as an array in the groups' order."""
-    value, kind = getattr(model, field.name), str(field.type)
+    value, declared = getattr(model, field.name), declaration(type(model), field.name)
     if value is None or isinstance(value, float | np.ndarray) or field.name == "jumps":
         return value
-    is_array = "ArrayParameter" in kind
-    is_by_group = isinstance(model, Transform) if is_array else "Parameter" in kind
+    is_array = ParameterKind.ARRAY in declared.kinds
+    is_by_group = isinstance(model, Transform) if is_array else bool(declared.kinds)
 
-    def align(name: str, node: Any, over_time: bool) -> Any:
+    def align(name: str, node: PyTree, over_time: bool) -> Any:
         is_size = field.name in ("population", "initial")
         if isinstance(node, Mapping) and not is_size and (is_array or not names_a_group(node, axes())):
             return {key: walk(f"{name}.{key}", item) for key, item in node.items()}  # of parameters, not of groups
@@ -161,10 +163,10 @@ def _in_group_order(model: Model, field: dataclasses.Field, axes: Callable[[], A
         own = dict(list(model.axes.items())[-1:]) if is_array and is_by_group else axes()
         return by_label(name, node, own, over_time=over_time, missing=0.0 if field.name == "initial" else None)
 
-    def walk(name: str, node: Any) -> Any:
+    def walk(name: str, node: PyTree) -> Any:
         return map_labelled(node, functools.partial(align, name))
 
-    if isinstance(value, Mapping) and any(word in kind for word in ("Mapping", "dict")):
+    if isinstance(value, Mapping) and declared.is_mapping:
         return {key: walk(f"{field.name}.{key}", item) for key, item in value.items()}
     return walk(field.name, value)
 
@@ -187,7 +189,7 @@ def normalise(tree: Tree) -> Tree:
     return _normalise(tree, "", is_parameter=False)
 
 
-def _normalise(node: Any, name: str, *, is_parameter: bool, axes: Callable[[], Axes] | None = None) -> Any:
+def _normalise(node: PyTree, name: str, *, is_parameter: bool, axes: Callable[[], Axes] | None = None) -> Any:
     if node is None:
         return node
     if is_distribution(node):
@@ -204,11 +206,11 @@ def _normalise(node: Any, name: str, *, is_parameter: bool, axes: Callable[[], A
             field.name: _normalise(
                 _in_group_order(node, field, axes) if axes and isinstance(node, Model) else getattr(node, field.name),
                 prefix + field.name,
-                is_parameter=isinstance(node, Schedule) or "Parameter" in str(field.type),
+                is_parameter=isinstance(node, Schedule) or bool(declaration(type(node), field.name).kinds),
                 axes=axes,
             )
             for field in _fields(node)
-            if field.type not in (int, bool, str, "int", "bool", "str")
+            if not declaration(type(node), field.name).is_structure
         }
         return _with_children(node, fields)
     if isinstance(node, Mapping) or (isinstance(node, list | tuple) and not _all_numbers(node)):
@@ -228,17 +230,15 @@ def _normalise(node: Any, name: str, *, is_parameter: bool, axes: Callable[[], A
         ) from None
 
 
-def _all_numbers(node: Any) -> bool:
+def _all_numbers(node: PyTree) -> bool:
     return all(isinstance(leaf, numbers.Real | np.ndarray | jax.Array) for leaf in _plain_leaves(node))
 
 
-def _plain_leaves(node: Any) -> list[Any]:
+def _plain_leaves(node: PyTree) -> list[Any]:
     if isinstance(node, list | tuple):
         return [leaf for item in node for leaf in _plain_leaves(item)]
     return [node]
 
 
-def _holds_floats(node: Any) -> bool:
-    if isinstance(node, list | tuple):
-        return any(_holds_floats(leaf) for leaf in _plain_leaves(node))
-    return isinstance(node, float) or eqx.is_inexact_array(node)
+def _holds_floats(node: PyTree) -> bool:
+    return any(isinstance(leaf, float) or eqx.is_inexact_array(leaf) for leaf in _plain_leaves(node))

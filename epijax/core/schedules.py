@@ -1,15 +1,18 @@
 """Parameters that vary in time. Any number in a schedule may itself be a prior."""
 
+from collections.abc import Sequence
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree, Real
 
-from epijax.runtime.arrays import along_first_axis, as_floats, float_spec, is_traced, namespace
+from epijax.core.annotations import remember_scope
+from epijax.runtime.arrays import Array, Scalar, along_first_axis, as_floats, float_spec, is_traced, namespace
 from epijax.runtime.errors import InputError
 from epijax.runtime.jaxprs import UNTRACEABLE, Trace
 
@@ -17,8 +20,12 @@ from epijax.runtime.jaxprs import UNTRACEABLE, Trace
 class Schedule(eqx.Module):
     """A value that depends on time. Subclass it with `__call__`, and `breaks` if it is not smooth."""
 
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        remember_scope(cls)
+
     @abc.abstractmethod
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Scalar) -> Any:
         """The value at one time."""
 
     def breaks(self) -> list[Any]:
@@ -30,7 +37,7 @@ class Schedule(eqx.Module):
         """Whether the value is constant between breaks, which lets the solver look it up once a step."""
         return False
 
-    def tabulate(self, times: Any) -> Any:
+    def tabulate(self, times: Real[Array, " time"]) -> Float[Array, "time *group"]:
         """The values at a vector of times, with time as the first axis."""
         return jax.vmap(self)(jnp.asarray(times, float))
 
@@ -47,17 +54,17 @@ class Schedule(eqx.Module):
         return schedules_in(list(vars(self).values()))
 
 
-def is_schedule(node: Any) -> bool:
+def is_schedule(node: object) -> bool:
     """Whether this varies in time."""
     return isinstance(node, Schedule)
 
 
-def schedules_in(tree: Any) -> list[Schedule]:
+def schedules_in(tree: PyTree) -> list[Schedule]:
     """The outermost schedules in a model or any other tree."""
     return [node for node in jax.tree.leaves(tree, is_leaf=is_schedule) if is_schedule(node)]
 
 
-def value_at(value: Any, t: Any) -> Any:
+def value_at(value: PyTree, t: Scalar | Real[Array, "*time"]) -> Any:
     """A schedule's value at `t`; a constant as it is."""
     return value(t) if is_schedule(value) else value
 
@@ -65,13 +72,13 @@ def value_at(value: Any, t: Any) -> Any:
 class Tabulated(Schedule):
     """A schedule that is written for a vector of times, and so is called through `tabulate`."""
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Scalar | Sequence[Scalar] | Real[Array, "*time"]) -> Any:
         times = as_floats(t)
         values = self.tabulate(times.reshape(-1))
         return values.reshape(times.shape + values.shape[1:])
 
     @abc.abstractmethod
-    def tabulate(self, times: Any) -> Any:
+    def tabulate(self, times: Real[Array, " time"]) -> Float[Array, "time *group"]:
         """The values at a vector of times, with time as the first axis."""
 
 
@@ -81,9 +88,7 @@ class _Knots(Tabulated):
     values: Any
     at: Any = eqx.field(kw_only=True)
 
-    @property
-    def _spare_values(self) -> int:
-        return 0
+    _spare_values: ClassVar[int] = 0
 
     def breaks(self) -> list[Any]:
         return [as_floats(self.at)]
@@ -105,7 +110,7 @@ class _Knots(Tabulated):
     def lowest(self) -> Any:
         return np.min(as_floats(self.values))
 
-    def _locate(self, times: Any) -> tuple[Any, Any, Any, Any]:
+    def _locate(self, times: Real[Array, " time"]) -> tuple[Any, Any, Any, Any]:
         """The values, and for each time its piece, that piece's length and the fraction of it gone."""
         xp = namespace(self.at, times)
         at = xp.asarray(as_floats(self.at))
@@ -119,15 +124,13 @@ class _Knots(Tabulated):
 class Steps(_Knots):
     """A value that jumps: `Steps([0.5, 0.2], at=[30.5])` is 0.5 before t = 30.5 and 0.2 from then on."""
 
-    @property
-    def _spare_values(self) -> int:
-        return 1
+    _spare_values: ClassVar[int] = 1
 
     @property
     def piecewise_constant(self) -> bool:
         return True
 
-    def tabulate(self, times: Any) -> Any:
+    def tabulate(self, times: Real[Array, " time"]) -> Float[Array, "time *group"]:
         at = as_floats(self.at)
         if is_traced(at, times):
             piece = jnp.searchsorted(at, times, side="right", method="compare_all" if len(at) < 64 else "scan")
@@ -139,7 +142,7 @@ class Steps(_Knots):
 class Ramp(_Knots):
     """Straight lines through points, level outside them: `Ramp([0.5, 0.2], at=[30, 37])`."""
 
-    def tabulate(self, times: Any) -> Any:
+    def tabulate(self, times: Real[Array, " time"]) -> Float[Array, "time *group"]:
         values, piece, _, gone = self._locate(times)
         return values[piece] + (values[piece + 1] - values[piece]) * gone
 
@@ -151,7 +154,7 @@ class Spline(_Knots):
     values, so a rate drawn through positive points stays positive.
     """
 
-    def tabulate(self, times: Any) -> Any:
+    def tabulate(self, times: Real[Array, " time"]) -> Float[Array, "time *group"]:
         values, piece, length, gone = self._locate(times)
         xp = namespace(self, times)
         widths = along_first_axis(xp.diff(as_floats(self.at)), values)
@@ -175,7 +178,7 @@ class Seasonal(Schedule):
     period: Any
     peak: Any = 0.0
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Scalar | Real[Array, "*time"]) -> Any:
         wave = namespace(self, t).cos(2 * np.pi * (t - self.peak) / self.period)
         return value_at(self.mean, t) * (1 + value_at(self.amplitude, t) * wave)
 
@@ -200,7 +203,7 @@ class Function(Schedule):
     fingerprint: str = eqx.field(static=True, default="", repr=False)
     closes_over_tracers: bool = eqx.field(static=True, default=False, repr=False)
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Scalar) -> Any:
         return jnp.asarray(self.function(t), float)
 
     @classmethod

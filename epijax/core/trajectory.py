@@ -1,4 +1,4 @@
-"""What every solver returns."""
+"""`Trajectory`, which every solver returns, and `Status`, which says whether it can be trusted."""
 
 import enum
 from collections.abc import Mapping
@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from epijax.core.flows import add_up
+from epijax.core.model import Model
 from epijax.core.transforms.parts import parts_of
+from epijax.runtime.arrays import Array
 from epijax.runtime.errors import unknown_name
 
 if TYPE_CHECKING:
@@ -44,7 +47,7 @@ class Trajectory(eqx.Module):
     order: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
     axes: tuple[tuple[str, tuple[Any, ...]], ...] = eqx.field(static=True, default=(), repr=False)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Float[Array, "..."]:
         """A compartment at each output time, with any groups as further axes.
 
         Where a transform has split it into parts, such as the stages `I.1` and `I.2`, it is their sum.
@@ -53,7 +56,7 @@ class Trajectory(eqx.Module):
             raise unknown_name("compartment", name, self.compartments)
         return add_up(self.states[part] for part in parts)
 
-    def flow(self, name: str) -> Any:
+    def flow(self, name: str) -> Float[Array, "..."]:
         """The people who moved along a flow in each interval between output times."""
         if not (parts := parts_of(name, self.flows)):
             raise unknown_name("flow", name, self.flows)
@@ -82,14 +85,11 @@ class Trajectory(eqx.Module):
         """
         import pandas as pd
 
-        times = np.asarray(self.t).reshape(-1, np.shape(self.t)[-1])[0]
         runs = {"run": range(np.size(self.status))} if np.ndim(self.status) else {}
-        series = [("compartment", name, self[name], times) for name in self.compartments]
-        series += [("flow", name, values, times[1:]) for name, values in self.flows.items()]
         group_shape = tuple(len(labels) for _, labels in self.axes)
         frames = []
-        for kind, name, values, at in series:
-            values = np.asarray(values).reshape(-1, len(at), *np.shape(values)[np.ndim(self.status) + 1 :])
+        for name in (*self.compartments, *self.flows):
+            kind, at, values = _series(self, name)
             groups = dict(self.axes)
             if values.shape[2:] != group_shape:  # a flow along routes between groups
                 groups = {"route": tuple(range(values[0, 0].size))}
@@ -103,6 +103,28 @@ class Trajectory(eqx.Module):
 
         A batch is drawn as its median and 95% band, without the runs that failed.
         """
-        from epijax.core.plotting.style import plot_trajectory
+        from epijax.core.plotting.style import plot_series  # which imports matplotlib
 
-        return plot_trajectory(self, names or self.compartments, ax)
+        series = [(name, *_series(self, name)[1:]) for name in names or self.compartments]
+        times = _output_times(self)
+        return plot_series(series, (times[0], times[-1]), np.ravel(self.ok) if np.ndim(self.status) else None, ax)
+
+
+def _output_times(run: Trajectory) -> Float[np.ndarray, " time"]:
+    return np.asarray(run.t).reshape(-1, np.shape(run.t)[-1])[0]
+
+
+def _series(run: Trajectory, name: str) -> tuple[str, Float[np.ndarray, " time"], Float[np.ndarray, "run time *group"]]:
+    """Whether `name` is a compartment or a flow, its times, and its values in each run."""
+    if name not in run.flows and parts_of(name, run.states):
+        kind, times, values = "compartment", _output_times(run), run[name]
+    elif parts_of(name, run.flows):
+        kind, times, values = "flow", _output_times(run)[1:], run.flow(name)
+    else:
+        raise unknown_name("compartment or flow", name, [*run.compartments, *run.flows])
+    return kind, times, np.asarray(values).reshape(-1, len(times), *np.shape(values)[np.ndim(run.status) + 1 :])
+
+
+def run_of(model: Model, times: Float[Array, " time"], **fields: PyTree) -> Trajectory:
+    """A `Trajectory` with these fields, labelled by a model's compartments and groups."""
+    return Trajectory(times, **fields, order=tuple(model.compartments), axes=tuple(model.axes.items()))

@@ -4,6 +4,7 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
+from jaxtyping import PyTree
 
 from epijax.runtime.trees import is_distribution
 
@@ -15,7 +16,7 @@ class Unknown(eqx.Module):
     def realise(self, name: str, horizon: float) -> Any:
         """A number or a schedule that covers t = 0 to `horizon`, from `numpyro.sample` sites under `name`."""
 
-    def settle(self, name: str, tree: Any) -> Any:
+    def settle(self, name: str, tree: PyTree) -> Any:
         """The value in the model `tree`, for an unknown that `is_fixed`."""
         raise NotImplementedError
 
@@ -31,19 +32,19 @@ class Derived(Unknown):
     needs_whole_model: ClassVar[bool] = False
     """Whether it must wait for every other derived parameter."""
 
-    def check(self, name: str, example: Any) -> None:
+    def check(self, name: str, example: PyTree) -> None:
         """Refuse a model in which the parameter cannot be derived. `example` has placeholders for priors."""
 
     @abc.abstractmethod
-    def derive(self, name: str, tree: Any, value: Any) -> Any:
+    def derive(self, name: str, tree: PyTree, value: PyTree) -> Any:
         """The parameter, from the realised model `tree` and the `value` that `realise` gave."""
 
 
-def is_fixed(node: Any) -> bool:
+def is_fixed(node: object) -> bool:
     """Whether this restates a known value, as `FromR0(2.4)` does."""
     return isinstance(node, Unknown) and node.is_fixed
 
 
-def is_unknown(node: Any) -> bool:
+def is_unknown(node: object) -> bool:
     """Whether this is a prior of any kind."""
     return isinstance(node, Unknown) or is_distribution(node)

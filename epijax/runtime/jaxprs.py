@@ -111,7 +111,7 @@ class Trace:
         )
         places = iter(range(len(numbers)))
 
-        def read(atom: Var | Literal) -> Array:
+        def read(atom: Var | Literal) -> Any:
             if not isinstance(atom, Literal):
                 return known[atom]
             return numbers[next(places)].astype(_shape_of(atom).dtype) if _is_number(atom) else atom.val

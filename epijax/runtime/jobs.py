@@ -23,7 +23,7 @@ def run_tasks(
     *,
     executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    inputs: Any = None,
+    inputs: object = None,
     label: str = "Working",
     progress: bool = True,
     threads: int = 1,
@@ -48,7 +48,7 @@ def run_tasks(
         stack.callback(lambda: [future.cancel() for future in running])
         finished: dict[int, Any] = {}
 
-        def finish(index: int, result: Any) -> None:
+        def finish(index: int, result: object) -> None:
             if kept:
                 kept.save(index, result)
             finished[index] = result
@@ -61,7 +61,7 @@ def run_tasks(
             elif executor is None:
                 finish(index, function(tasks[index]))
             else:
-                running[executor.submit(_perform, _Task(function, tasks[index]))] = index
+                running[executor.submit(_Task.perform, _Task(function, tasks[index]))] = index
 
         started = 0
         for due in range(len(tasks)):
@@ -75,7 +75,7 @@ def run_tasks(
             yield finished.pop(due)
 
 
-def checked_executor(executor: Any) -> Executor | None:
+def checked_executor(executor: object) -> Executor | None:
     """`executor`, if it is one or None. A Dask client is turned into one."""
     if hasattr(executor, "get_executor"):
         return executor.get_executor(pure=False)
@@ -87,12 +87,11 @@ def checked_executor(executor: Any) -> Executor | None:
 class _Task:
     """A call, with the precision of the process that asked for it. Opaque, so that Dask leaves its parts alone."""
 
-    def __init__(self, function: Callable[[Any], Any], argument: Any) -> None:
+    def __init__(self, function: Callable[[Any], Any], argument: object) -> None:
         self.function, self.argument = function, argument
         self.float64 = jax.config.read("jax_enable_x64")
 
-
-def _perform(task: _Task) -> Any:
-    if jax.config.read("jax_enable_x64") != task.float64:
-        jax.config.update("jax_enable_x64", task.float64)  # for the process, as a task may start threads
-    return task.function(task.argument)
+    def perform(self) -> object:
+        if jax.config.read("jax_enable_x64") != self.float64:
+            jax.config.update("jax_enable_x64", self.float64)  # for the process, as a task may start threads
+        return self.function(self.argument)

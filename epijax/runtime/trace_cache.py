@@ -25,6 +25,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from epijax.runtime import settings
+from epijax.runtime.arrays import Array
 from epijax.runtime.files import write_atomically
 from epijax.runtime.tree_json import Json, from_json, to_json
 
@@ -116,7 +117,7 @@ def _environment() -> list[Any]:
     return [source.hexdigest(), [metadata.version(name) for name in _TRACED_THROUGH], jax.default_backend(), options]
 
 
-def _export(function: Callable[..., Any], layout: PyTreeDef, inputs: list[jax.Array]) -> bytes:
+def _export(function: Callable[..., Any], layout: PyTreeDef, inputs: list[Array]) -> bytes:
     header = []
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:

@@ -1,18 +1,22 @@
 """How far a run can be trusted.
 
 The error is estimated from two whole runs, one with twice the step of the other. Unlike a solver's
-estimate for one step, that sees errors which an epidemic's growth has multiplied.
+estimate for one step, that sees errors which an epidemic's growth has multiplied. For a method of order p,
+
+    error of y(h) = |y(h) - y(2 h)| / (2**p - 1)
+
+to leading order (Richardson; see Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, II.4).
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from epijax.core.trajectory import Status, Trajectory
-from epijax.runtime.arrays import float_type, namespace
+from epijax.runtime.arrays import Array, Scalar, float_type, namespace
 
 # Halving the step divides a fifth-order error by 32. Taking only 8 leaves room for coarse grids.
 SMOOTH_GAIN = 8.0
@@ -23,20 +27,20 @@ def tolerance() -> float:
     return 1e-5 if float_type() == np.float64 else 1e-3
 
 
-def _peaks(values: Any, floor: Any) -> Any:
+def _peaks(values: Float[Array, "time *group"], floor: Scalar) -> Scalar | Float[Array, "*group"]:
     """Each group's peak, but not so small that rounding in an empty group would count as error."""
     xp = namespace(values, floor)
     peaks = xp.abs(values).max(axis=0)
     return xp.maximum(peaks, xp.maximum(1e-6 * peaks.max(), floor))
 
 
-def _floor(run: Trajectory) -> Any:
+def _floor(run: Trajectory) -> Scalar:
     xp = namespace(run)
     people = sum(xp.abs(values[0]).sum() for values in run.states.values())
     return people * np.finfo(float_type()).eps / tolerance() + np.finfo(float_type()).tiny
 
 
-def discrepancy(run: Trajectory, other: Trajectory) -> Any:
+def discrepancy(run: Trajectory, other: Trajectory) -> Scalar:
     """The largest gap between two runs, as a fraction of the peak of the compartment or flow it is in."""
     xp = namespace(run, other)
     floor = _floor(run)
@@ -49,7 +53,7 @@ def discrepancy(run: Trajectory, other: Trajectory) -> Any:
     return xp.where(finite, xp.stack(gaps).max(), np.inf)
 
 
-def halving_error(gap: Any, earlier_gap: Any, rough: bool) -> Any:
+def halving_error(gap: Scalar, earlier_gap: Scalar, rough: bool) -> Scalar:
     """A run's error, from its gap to the run with twice its step, and that run's gap to the next coarser.
 
     Across a kink two runs can agree by luck, so for a `rough` model three must, and no order of accuracy is assumed.
@@ -57,7 +61,7 @@ def halving_error(gap: Any, earlier_gap: Any, rough: bool) -> Any:
     return jnp.maximum(gap, earlier_gap / 4) if rough else gap / SMOOTH_GAIN
 
 
-def status_of(run: Trajectory, error: Any = 0.0) -> Any:
+def status_of(run: Trajectory, error: Scalar = 0.0) -> Int[Array, ""]:
     """The `Status` of a run with this estimated error."""
     finite = jnp.isfinite(sum(values.sum() for values in jax.tree.leaves((run.states, run.flows))))
     floor = _floor(run)
@@ -68,7 +72,7 @@ def status_of(run: Trajectory, error: Any = 0.0) -> Any:
     return jnp.where(finite, status, Status.NOT_FINITE).astype(jnp.int32)
 
 
-def judged(run: Trajectory, error: Any) -> Trajectory:
+def with_status(run: Trajectory, error: Scalar) -> Trajectory:
     """The run with its error and status filled in."""
     error = jax.lax.stop_gradient(jnp.asarray(error, float))
     return dataclasses.replace(run, error=error, status=status_of(jax.lax.stop_gradient(run), error))
@@ -79,3 +83,6 @@ def void_if_unsolved(run: Trajectory) -> Trajectory:
     factor = jnp.where(run.error <= tolerance(), 1.0, jnp.nan)  # a product, so that gradients are NaN too
     states, flows = jax.tree.map(lambda values: values * factor, (run.states, run.flows))
     return dataclasses.replace(run, states=states, flows=flows)
+
+
+judged = with_status

@@ -1,25 +1,24 @@
 """The pure functions that fitting, control and sweeps are built on. None checks its input."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeGuard
 
 import numpy as np
+from jaxtyping import Float, PyTree
 
-from epijax.core.families.base import Family, refuse_wrapped_family
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
-from epijax.runtime.arrays import float_type
+from epijax.core.validation.structure import refuse_wrapped_family
+from epijax.runtime.arrays import Array, Scalar, float_type
 from epijax.runtime.errors import InputError, SolveError
 from epijax.solve.accuracy import tolerance
 from epijax.solve.families.dispatch import FINEST_SUBSTEPS, integrate_family, reference_solution_of_family
-from epijax.solve.steppers.fixed import solve_fixed
+from epijax.solve.steppers.fixed import Keep, Start, solve_fixed
 from epijax.solve.steppers.tsit5 import ORDER, load_diffrax
 
 _MOST_SUBSTEPS = 64
 
 
-def tight_tolerance() -> float:
+def reference_tolerance() -> float:
     """The relative tolerance of a solve that is taken as exact."""
     return 1e-10 if float_type() == np.float64 else 1e-6
 
@@ -54,21 +53,21 @@ def finer_method(method: Method, error: float) -> Method:
     return finer
 
 
-def _is_family(model: Model, start: Mapping[str, Any] | None) -> TypeGuard[Family]:
+def _is_family(model: Model, start: Start) -> bool:
     refuse_wrapped_family(model)
-    if isinstance(model, Family) and start is not None:
+    if not model.__is_ode__ and start is not None:
         raise InputError(f"{type(model).__name__} cannot start from compartments alone; it is solved from t = 0.")
-    return isinstance(model, Family)
+    return not model.__is_ode__
 
 
 def integrate(
     model: Model,
-    times: Any,
+    times: Float[Array, " time"],
     method: Method,
     *,
-    keep: Sequence[str] | None = None,
-    start: Mapping[str, Any] | None = None,
-    stop: Any = None,
+    keep: Keep = None,
+    start: Start = None,
+    stop: Scalar | None = None,
     batched: bool = False,
 ) -> Trajectory:
     """A normalised model's run through `times`, differentiable, with no estimate of its error.
@@ -85,35 +84,40 @@ def integrate(
     if _is_family(model, start):
         return integrate_family(model, times, FINEST_SUBSTEPS if method.stiff else method.substeps, keep, stop)
     if method.stiff:
-        return _solve_stiff(model, times, 100 * tight_tolerance(), keep=keep, start=start, stop=stop)
+        return _solve_stiff(model, times, 100 * reference_tolerance(), keep=keep, start=start, stop=stop)
     return solve_fixed(model, times, method.substeps, keep=keep, start=start, stop=stop, batched=batched)
 
 
 def reference_solution(
     model: Model,
-    times: Any,
+    times: Float[Array, " time"],
     *,
     stiff: bool = False,
-    keep: Sequence[str] | None = None,
-    start: Mapping[str, Any] | None = None,
-    stop: Any = None,
+    keep: Keep = None,
+    start: Start = None,
+    stop: Scalar | None = None,
 ) -> Trajectory:
-    """A tight adaptive solve, to check `integrate` against with `accuracy.discrepancy`.
+    """An adaptive solve to the `reference_tolerance`, to check `integrate` against with `accuracy.discrepancy`.
 
     It is not finite if the solver gave up, which for an explicit one means: try `stiff`.
     """
     if _is_family(model, start):
         return reference_solution_of_family(model, times, stiff, keep, stop)
     if stiff:
-        return _solve_stiff(model, times, tight_tolerance(), keep=keep, start=start, stop=stop, differentiable=False)
+        return _solve_stiff(
+            model, times, reference_tolerance(), keep=keep, start=start, stop=stop, differentiable=False
+        )
     load_diffrax()
-    from epijax.solve.steppers.reference import solve_tightly
+    from epijax.solve.steppers.reference import solve_reference  # which imports diffrax
 
-    return solve_tightly(model, times, tight_tolerance(), keep=keep, start=start, stop=stop)
+    return solve_reference(model, times, reference_tolerance(), keep=keep, start=start, stop=stop)
 
 
-def _solve_stiff(model: Model, times: Any, allowed: float, **options: Any) -> Trajectory:
+def _solve_stiff(model: Model, times: Float[Array, " time"], allowed: float, **options: PyTree) -> Trajectory:
     solver = load_diffrax().Kvaerno5()
-    from epijax.solve.steppers.adaptive import solve_adaptive
+    from epijax.solve.steppers.adaptive import solve_adaptive  # which imports diffrax
 
     return solve_adaptive(model, times, solver, allowed, **options)
+
+
+tight_tolerance = reference_tolerance

@@ -1,10 +1,12 @@
-"""One run of a model, to a known accuracy."""
+"""One run of a model, to a known accuracy.
+
+It solves dy/dt = (flows in) - (flows out) on a fixed grid whose step is halved until two runs agree, and turns to an
+adaptive solver, and then an implicit one, where that would take too long.
+"""
 
 import functools
 import math
 import warnings
-from collections.abc import Sequence
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -12,20 +14,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.trajectory import Status, Trajectory
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import is_abstract, prepare
 from epijax.runtime.arguments import positive_number
-from epijax.runtime.arrays import is_traced, without_gradients
+from epijax.runtime.arrays import Scalar, is_traced, without_gradients
 from epijax.runtime.errors import EpijaxWarning, InputError, SolveError
-from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, halving_error, judged, tolerance, void_if_unsolved
-from epijax.solve.engine import tight_tolerance
+from epijax.runtime.rows import take_rows
+from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, halving_error, tolerance, void_if_unsolved, with_status
+from epijax.solve.engine import reference_tolerance
 from epijax.solve.families.dispatch import simulate_family, solve_family
 from epijax.solve.refinement import refine_traced
 from epijax.solve.steppers.adaptive import UnrolledTsit5, solve_adaptive, solve_stepped
-from epijax.solve.steppers.fixed import MOST_DIFFERENTIABLE_REFINEMENT, solve_fixed, solve_refined
+from epijax.solve.steppers.fixed import MOST_DIFFERENTIABLE_REFINEMENT, Keep, solve_fixed, solve_refined
 from epijax.solve.steppers.grid import Times
 from epijax.solve.steppers.jumps import find_jumps, with_jumps
 
@@ -64,11 +66,11 @@ def simulate(
     adapts = isinstance(solver, diffrax.AbstractAdaptiveSolver) and (
         step is None or isinstance(solver, diffrax.AbstractImplicitSolver)
     )
-    if isinstance(model, Family):
+    if not model.__is_ode__:
         if solver is not None:
             raise InputError(f"solver= is for ODEs; {type(model).__name__} has a solver of its own.")
         run = simulate_family(model, times, None if step is None else substeps, is_abstract(model))
-    elif adapts:
+    elif solver is not None and adapts:
         run = _solve_adaptively(model, times, solver, None, is_abstract(model))
     elif step is not None or solver is not None:
         run = _solve_on_given_step(model, times, substeps, solver)
@@ -81,9 +83,9 @@ def simulate(
     return run
 
 
-def solve_to_tolerance(model: Model, times: Times, keep: Sequence[str] | None = None) -> Trajectory:
+def solve_to_tolerance(model: Model, times: Times, keep: Keep = None) -> Trajectory:
     """The default run of a prepared model with known values; NaN if every solver misses the tolerance."""
-    if isinstance(model, Family):
+    if not model.__is_ode__:
         return solve_family(model, times, keep)
     work = len(times.values) * times.substeps() * len(model.compartments) * math.prod(model.shape)
     run = _solve_by_refining(model, times, keep, np.asarray(max(16, int(_WORK_BEFORE_ADAPTIVE / work))))
@@ -94,27 +96,29 @@ def solve_to_tolerance(model: Model, times: Times, keep: Sequence[str] | None = 
     return run
 
 
-def _refine(model: Model, times: Times, keep: Sequence[str] | None, most: Any) -> tuple[Any, Trajectory, Any]:
+def _refine(model: Model, times: Times, keep: Keep, most: Scalar) -> tuple[Scalar, Trajectory, Scalar]:
     """Halve the step until two runs agree. Returns the refinement reached, its run and its error."""
     solve = functools.partial(solve_refined, model, times.values, times.substeps(), keep=keep)
     return refine_traced(solve, 1, most, tolerance(), functools.partial(halving_error, rough=structure_of(model).rough))
 
 
 @eqx.filter_jit
-def _solve_by_refining(model: Model, times: Times, keep: Sequence[str] | None, most: Any) -> Trajectory:
+def _solve_by_refining(model: Model, times: Times, keep: Keep, most: Scalar) -> Trajectory:
     _, run, error = _refine(model, times, keep, most)
-    return void_if_unsolved(judged(run, error))
+    return void_if_unsolved(with_status(run, error))
 
 
 @eqx.filter_jit
 def _solve_differentiably(model: Model, times: Times) -> Trajectory:
     refinement, _, error = _refine(without_gradients(model), times, None, MOST_DIFFERENTIABLE_REFINEMENT)
     run = solve_refined(model, times.values, times.substeps(), refinement, differentiable=True)
-    return void_if_unsolved(judged(run, error))
+    return void_if_unsolved(with_status(run, error))
 
 
 @eqx.filter_jit
-def _solve_on_given_step(model: Model, times: Times, substeps: int, solver: Any) -> Trajectory:
+def _solve_on_given_step(
+    model: Model, times: Times, substeps: int, solver: diffrax.AbstractSolver | None
+) -> Trajectory:
     def solve(model: Model, substeps: int) -> Trajectory:
         if solver is None:
             return solve_fixed(model, times.values, substeps)
@@ -124,20 +128,22 @@ def _solve_on_given_step(model: Model, times: Times, substeps: int, solver: Any)
     finer = solve(without_gradients(model), 2 * substeps)
     # At first order, the least a solver has, halving the step removes only half of the error.
     high_order = solver is None and not structure_of(model).rough
-    return judged(run, discrepancy(finer, run) * (1 + 1 / SMOOTH_GAIN if high_order else 2))
+    return with_status(run, discrepancy(finer, run) * (1 + 1 / SMOOTH_GAIN if high_order else 2))
 
 
 @eqx.filter_jit
-def _solve_adaptively(model: Model, times: Times, solver: Any, keep: Sequence[str] | None, traced: bool) -> Trajectory:
+def _solve_adaptively(
+    model: Model, times: Times, solver: diffrax.AbstractSolver, keep: Keep, traced: bool
+) -> Trajectory:
     # A low-order solver would need millions of steps at the tightest tolerance.
-    loosening = 1.0 if solver.order(None) >= 4 else 100.0
-    tolerances = tight_tolerance() * loosening * np.array([30.0, 1.0])
+    loosening = 1.0 if (solver.order(None) or 1) >= 4 else 100.0
+    tolerances = reference_tolerance() * loosening * np.array([30.0, 1.0])
     runs = jax.lax.map(
         lambda allowed: solve_adaptive(model, times.values, solver, allowed, keep=keep, differentiable=traced),
         jnp.asarray(tolerances),
     )
-    loose, tight = (jax.tree.map(lambda values, row=row: values[row], runs) for row in (0, 1))
-    return void_if_unsolved(judged(tight, discrepancy(tight, loose)))
+    coarse, fine = take_rows(runs, 0), take_rows(runs, 1)
+    return void_if_unsolved(with_status(fine, discrepancy(fine, coarse)))
 
 
 def _report(run: Trajectory, *, step_was_given: bool) -> None:

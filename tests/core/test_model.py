@@ -99,3 +99,11 @@ def test_the_tidy_frame_and_the_plot_hold_the_run():
     lines = run.plot().lines
     assert [line.get_label() for line in lines] == ["S", "I", "R"]
     np.testing.assert_allclose(lines[1].get_ydata(), np.sum(run["I"], axis=1))
+
+
+def test_a_schedule_without_its_method_is_told_which():
+    class Unfinished(ej.Schedule):
+        level: ej.Parameter
+
+    with pytest.raises(TypeError, match=r"Unfinished.*__call__"):
+        Unfinished(0.5)

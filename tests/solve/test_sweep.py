@@ -7,7 +7,7 @@ import pytest
 
 import epijax as ej
 from epijax.core.parameters import normalise
-from epijax.solve.signs import could_go_negative
+from epijax.solve.batches.signs import could_go_negative
 from tests import oracles
 
 MODEL = ej.models.SEIR(beta=0.5, sigma=1 / 3, gamma=0.2, population=1e6, initial={"I": 10})

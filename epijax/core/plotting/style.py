@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 from matplotlib import dates as mdates
 from matplotlib import ticker
 from matplotlib.axes import Axes
-
-from epijax.core.transforms.parts import parts_of
-from epijax.runtime.errors import unknown_name
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#000000", "#999999")
@@ -55,24 +53,22 @@ def draw_band(ax: Axes, x: Any, band: Sequence[Any], *, colour: str, label: str 
         ax.vlines(x, lower, upper, color=colour, alpha=0.4, linewidth=4)
 
 
-def plot_trajectory(run: Any, names: Sequence[str], ax: Axes | None) -> Axes:
-    """Draw `Trajectory.plot`."""
-    for name in names:
-        if not parts_of(name, [*run.states, *run.flows]):
-            raise unknown_name("compartment or flow", name, [*run.compartments, *run.flows])
+def plot_series(
+    series: Sequence[tuple[str, np.ndarray, np.ndarray]],
+    span: tuple[float, float],
+    ok: Bool[np.ndarray, " run"] | None,
+    ax: Axes | None,
+) -> Axes:
+    """Draw each (name, times, values by run, time and group): one run as a line, or those that are `ok` as a band."""
     ax = new_axes(ax)
-    times = np.asarray(run.t).reshape(-1, np.shape(run.t)[-1])[0]
-    for index, name in enumerate(names):
-        at, values = (times, run[name]) if parts_of(name, run.states) else (times[1:], run.flow(name))
-        totals = np.asarray(values).reshape(np.size(run.status), len(at), -1).sum(axis=-1)
-        colour = COLOURS[index % len(COLOURS)]
-        if np.ndim(run.status):
-            band = np.quantile(totals[np.asarray(run.ok).ravel()], [0.025, 0.5, 0.975], axis=0)
-            draw_band(ax, at, list(band), colour=colour, label=name)
-        else:
+    for index, (name, at, values) in enumerate(series):
+        totals, colour = values.reshape(*values.shape[:2], -1).sum(axis=-1), COLOURS[index % len(COLOURS)]
+        if ok is None:
             style = LINE_STYLES[index // len(COLOURS) % len(LINE_STYLES)]
             ax.plot(at, totals[0], color=colour, linestyle=style, label=name)
-    ax.set(xlabel="time", ylabel="people", xlim=(times[0], times[-1]))
+        else:
+            draw_band(ax, at, list(np.quantile(totals[ok], [0.025, 0.5, 0.975], axis=0)), colour=colour, label=name)
+    ax.set(xlabel="time", ylabel="people", xlim=span)
     label_counts(ax)
     ax.legend(frameon=False)
     return ax

@@ -1,6 +1,5 @@
 """Evaluating a model once for each group along a new last axis, with each group's own parameters."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, TypeAlias
@@ -10,16 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epijax.core.annotations import ParameterKind, declaration
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model
 from epijax.core.transforms.degrees import Degrees, degrees_of
 from epijax.core.transforms.rewiring import changed, moves_between_groups
 from epijax.runtime.errors import EpijaxWarning, InputError
 
-CountParameter: TypeAlias = Annotated[Any, "CountParameter"]
+CountParameter: TypeAlias = Annotated[Any, ParameterKind.COUNT]
 """A `Parameter` counted in people, such as doses a day. Given by group, each value is that group's own."""
 
-ArrayParameter: TypeAlias = Annotated[Any, "ArrayParameter"]
+ArrayParameter: TypeAlias = Annotated[Any, ParameterKind.ARRAY]
 """A `Parameter` that is an array in its own right, such as a matrix of rates. It is never read as by group."""
 
 
@@ -114,11 +114,10 @@ def _kind_of(node: Any, path: tuple[Any, ...]) -> str:
         if not isinstance(key, jax.tree_util.GetAttrKey):
             node = node[key.key if isinstance(key, jax.tree_util.DictKey) else key.idx]
             continue
-        fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
-        annotation = next((str(field.type) for field in fields if field.name == key.name), "")
-        if key.name == "jumps" or "ArrayParameter" in annotation:
+        kinds = declaration(node.__class__, key.name).kinds
+        if key.name == "jumps" or ParameterKind.ARRAY in kinds:
             return "array"
-        if key.name in ("population", "initial") or "CountParameter" in annotation:
+        if key.name in ("population", "initial") or ParameterKind.COUNT in kinds:
             return "count"
         node = getattr(node, key.name)
     return "rate"

@@ -1,19 +1,16 @@
-"""Flows that run, but can hardly be what was meant. They are told from the trace, so values play no part."""
+"""Likely mistakes in flows that do run. They are found from the trace, so values play no part."""
 
 import equinox as eqx
-import jax
 import numpy as np
 
-from epijax.core.families.base import Family
 from epijax.core.model import Model, Transform
 from epijax.core.transforms.degrees import Degrees, degrees_of
-from epijax.runtime.arrays import float_type, is_traced
+from epijax.runtime.arrays import float_spec, is_traced
 from epijax.runtime.errors import InputError
 
 
 def _degrees(model: Model) -> Degrees:
-    time = jax.ShapeDtypeStruct((), float_type())
-    return degrees_of(eqx.filter_eval_shape(lambda model, t: model.at(t), model, time), model.shape)
+    return degrees_of(eqx.filter_eval_shape(lambda model, t: model.at(t), model, float_spec()), model.shape)
 
 
 def _as_written(model: Model) -> Model | None:
@@ -23,15 +20,15 @@ def _as_written(model: Model) -> Model | None:
     return _as_written(model.base) if isinstance(model, Transform) else None
 
 
-def slips_in(model: Model) -> tuple[str, ...]:
+def flow_warnings(model: Model) -> tuple[str, ...]:
     """Warnings about a model's flows. One that would make R0 wrong for certain is refused."""
-    if isinstance(model, Family) or (own := _as_written(model)) is None:  # a delayed flow need not read its source
+    if not model.__is_ode__ or (own := _as_written(model)) is None:  # a delayed flow need not read its source
         return ()
     try:
         model, degrees = own, _degrees(own)
     except (TypeError, ValueError, IndexError):  # it holds values by group, and can run only a group at a time
         degrees = _degrees(model)
-    flows, said = dict(zip(degrees.flows, degrees.ends, strict=True)), []
+    flows, found = dict(zip(degrees.flows, degrees.ends, strict=True)), []
     reads_state, in_people = degrees.depends_on(model.compartments), degrees.in_people(())
     sources = {flow.source for flow in flows.values() if flow.is_infection}
     susceptible = sources - set(model.infected)
@@ -43,7 +40,7 @@ def slips_in(model: Model) -> tuple[str, ...]:
             # A constant number may well leave the susceptibles, as doses or imported cases do.
             may_be_a_count = not reads_state[name] and flow.source in {model.compartments[0], *susceptible}
             if in_people[name] == 0 and not may_be_a_count:
-                said.append(
+                found.append(
                     f"The flow {name!r} does not depend on {flow.source}, which it drains, so it seems to be a rate "
                     f"per head. A rate is people per unit time: multiply it by y[{flow.source!r}]."
                 )
@@ -55,16 +52,16 @@ def slips_in(model: Model) -> tuple[str, ...]:
                     "an ej.Flow. As an ej.Infection it would count them as new cases again."
                 )
     if sources and not susceptible:
-        said.append(
+        found.append(
             f"Every ej.Infection leaves a compartment that is listed as infected, {sorted(map(str, sources))}. "
             "Its source comes first, and is those who catch the infection."
         )
-    return tuple(said)
+    return tuple(found)
 
 
 def cannot_start(model: Model) -> bool:
     """Whether nobody is infected at t = 0, and nobody can be later: every way in needs someone infected."""
-    if isinstance(model, Family) or not model.infected or is_traced(model):
+    if not model.__is_ode__ or not model.infected or is_traced(model):
         return False
     start = model.start()
     if is_traced(start) or any(np.any(np.asarray(start[name]) != 0) for name in model.infected):

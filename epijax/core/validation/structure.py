@@ -2,16 +2,15 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from epijax.core.families.base import refuse_wrapped_family
 from epijax.core.flows import Flow, Infection
-from epijax.core.model import Model
+from epijax.core.model import ROLES, Model, models_in
 from epijax.core.schedules import Function, is_schedule
-from epijax.core.validation.flows import slips_in
+from epijax.core.validation.flows import flow_warnings
 from epijax.runtime.arrays import Array, float_spec
 from epijax.runtime.code_changes import cached_by_shape
 from epijax.runtime.errors import InputError, unknown_name
@@ -40,13 +39,13 @@ class Structure:
     Attributes:
         rough: the flows may have kinks or jumps that no schedule reports, so no order of accuracy holds.
         opaque_in_time: they depend on t other than through schedules that know their breaks.
-        slips: warnings about flows that can hardly be what was meant.
+        warnings: of likely mistakes in the flows.
     """
 
     flows: Mapping[str, FlowInfo]
     rough: bool
     opaque_in_time: bool
-    slips: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @cached_by_shape
@@ -79,13 +78,25 @@ def structure_of(model: Model) -> Structure:
         raise InputError(f"Mismatched shapes: {_shapes(model)}. JAX said: {error}") from error
     uses_time, has_function = trace.reads()[0], bool(functions_in(model))
     rough = has_function or not _ROUGH_OPERATIONS.isdisjoint(trace.operations_on(1 + len(state)))
-    return Structure(described, rough, uses_time or has_function, slips_in(model))
+    return Structure(described, rough, uses_time or has_function, flow_warnings(model))
 
 
-def functions_in(tree: Any) -> list[Function]:
+def functions_in(tree: PyTree) -> list[Function]:
     """The users' functions of t in `tree`, at any depth."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Function))
     return [node for node in nodes if isinstance(node, Function)]
+
+
+def refuse_wrapped_family(model: Model) -> None:
+    """Refuse a transform of a family, which would otherwise be solved as if it were an ODE."""
+    for outer in reversed(models_in(model)):
+        for inner in vars(outer).values():
+            if isinstance(inner, Model) and not inner.__is_ode__:
+                raise InputError(
+                    f"{type(outer).__name__} cannot be applied to {type(inner).__name__}, which is not a system of "
+                    "ODEs. Transform the ODE model first and add delay, age or space last, or write the change into "
+                    "`flows`."
+                )
 
 
 def _check_names(model: Model) -> None:
@@ -93,13 +104,13 @@ def _check_names(model: Model) -> None:
     names = model.compartments
     if not isinstance(names, tuple | list) or not names or len(set(names)) != len(names):
         raise InputError(f"{kind}.compartments must be a tuple of distinct names; got {names!r}.")
-    for role in ("infected", "dead", "reservoirs"):
+    for role in ROLES:
         for name in getattr(model, role):
             if name not in names:
                 raise unknown_name("compartment", name, names, where=f"{kind}.{role}")
 
 
-def _describe(flows: Any, model: Model) -> dict[str, FlowInfo]:
+def _describe(flows: object, model: Model) -> dict[str, FlowInfo]:
     if not isinstance(flows, Mapping) or not all(isinstance(flow, Flow) for flow in flows.values()):
         raise InputError(f"{type(model).__name__}.flows must return a dict of ej.Flow by name; got {flows!r}.")
     for name, flow in flows.items():

@@ -3,14 +3,15 @@
 import dataclasses
 import warnings
 from collections.abc import Collection, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from epijax.core.families.base import Family
-from epijax.core.model import Model
+from epijax.core.annotations import ParameterKind, declaration
+from epijax.core.model import AnyModel, Model, models_in
 from epijax.core.parameters import get_parameter, named_nodes, normalise, outermost, unknowns, with_parameters
 from epijax.core.schedules import Function, Seasonal, is_schedule
 from epijax.core.unknown import Derived, is_fixed
@@ -19,8 +20,6 @@ from epijax.core.validation.structure import functions_in, structure_of
 from epijax.runtime.arrays import is_traced
 from epijax.runtime.code_changes import forget_if_changed
 from epijax.runtime.errors import EpijaxWarning, InputError
-
-AnyModel = TypeVar("AnyModel", bound=Model)
 
 _RUNS_ONE_EPIDEMIC = ("simulate", "simulate_stochastic", "optimize", "compare", "tradeoff")
 
@@ -69,7 +68,7 @@ def warn_if_unseeded(model: Model) -> None:
         warnings.warn(message, EpijaxWarning, stacklevel=4)
 
 
-def require_model(model: Any, verb: str) -> None:
+def require_model(model: object, verb: str) -> None:
     """Refuse anything but a model, and drop compiled code that is out of date for it."""
     if not isinstance(model, Model):
         raise InputError(f"{verb} needs a model, such as ej.models.SIR(beta=0.5, gamma=0.2); got {model!r}.")
@@ -93,33 +92,28 @@ def check_values(model: Model, *, placeholders: Collection[str] = ()) -> None:
         if not any(unknown.startswith(f"{name}.at") for unknown in placeholders):
             schedule.check(name)
     sizes_known = not any(name.split(".")[0] in ("population", "initial") for name in placeholders)
-    for inner in _models_in(model):
+    for inner in models_in(model):
         _check_start(inner, sizes_known)
         _check_shares(inner, placeholders)
-    for slip in structure_of(model).slips:
-        warnings.warn(slip, EpijaxWarning, stacklevel=4)
+    for message in structure_of(model).warnings:
+        warnings.warn(message, EpijaxWarning, stacklevel=4)
     if not is_abstract(model):
-        if isinstance(model, Family):
+        if not model.__is_ode__:
             _check_family(model, placeholders)
         _check_rates(model)
 
 
-def _check_family(model: Family, placeholders: Collection[str]) -> None:
+def _check_family(model: Model, placeholders: Collection[str]) -> None:
     blanks = {name: jax.tree.map(lambda leaf: leaf * np.nan, get_parameter(model, name)) for name in placeholders}
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        normalise(with_parameters(model, blanks)).check()
+        normalise(with_parameters(model, blanks)).__check_values__()
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
     return np.array2string(np.asarray(value), threshold=8, formatter={"float_kind": lambda x: f"{x:.10g}"})
 
 
-def _models_in(model: Model) -> list[Model]:
-    inner = [value for value in vars(model).values() if isinstance(value, Model)]
-    return [*(found for child in inner for found in _models_in(child)), model]
-
-
-def _check_size(name: str, size: Any) -> None:
+def _check_size(name: str, size: PyTree) -> None:
     if is_schedule(size):
         raise InputError(f"{name} is a size at t = 0, so it must be a number; got a function of time.")
     if isinstance(size, Mapping) or is_traced(size):
@@ -133,7 +127,7 @@ def _check_size(name: str, size: Any) -> None:
 def _check_shares(model: Model, placeholders: Collection[str]) -> None:
     for field in dataclasses.fields(model):
         value = getattr(model, field.name)
-        if "ShareParameter" not in str(field.type) or value is None or is_traced(value):
+        if ParameterKind.SHARE not in declaration(type(model), field.name).kinds or value is None or is_traced(value):
             continue
         if any(field.name in name.split(".") for name in placeholders):
             continue

@@ -5,7 +5,6 @@ many runs there are or how they are shared out, so a run's result never does. Mo
 grid. The rest are solved again, apart, so a hard row neither slows the others nor changes their results.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -15,19 +14,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 
-from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.trajectory import Status, Trajectory
 from epijax.core.validation.structure import structure_of
+from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.kernels import TRACING, compiled
-from epijax.runtime.rows import on_host, padded, row_count, take_rows, write_rows
-from epijax.solve.accuracy import discrepancy, halving_error, judged, tolerance
-from epijax.solve.batches.rows import Solved, Table
-from epijax.solve.coarsest import solve_coarsely
-from epijax.solve.signs import could_go_negative
+from epijax.runtime.rows import map_rows, on_host, padded, row_count, take_rows, write_rows
+from epijax.solve.accuracy import discrepancy, halving_error, tolerance, with_status
+from epijax.solve.batches.coarsest import solve_coarsely
+from epijax.solve.batches.rows import ResultTable, Solved
+from epijax.solve.batches.signs import could_go_negative
 from epijax.solve.simulate import solve_to_tolerance
-from epijax.solve.steppers.fixed import solve_refined, split_keep
+from epijax.solve.steppers.fixed import only_kept, solve_refined
 from epijax.solve.steppers.grid import Times
 
 _CPU_BLOCK = 256  # a step stays in the first-level cache
@@ -37,7 +37,7 @@ _FEWEST_IN_A_PIECE = 16  # or the cost of a call would show where a block is one
 _MOST_REFINEMENT = 32
 
 
-def series_of(run: Trajectory) -> Any:
+def series_of(run: Trajectory) -> PyTree:
     """The default reading of a run: all that was kept."""
     return {"states": run.states, "flows": run.flows}
 
@@ -48,23 +48,23 @@ class Batch(eqx.Module):
     Attributes:
         build: `build(template, row)` gives one run's normalised model.
         read: what to take from each run, on the device.
-        solver: `solver(model, row, times, keep)` gives a judged run, in place of the deterministic one.
+        solver: `solver(model, row, times, keep)` gives a run with its status, in place of the deterministic one.
         rows_last: a piece leaves the device with the row as its last axis, which spares a transposition.
     """
 
-    template: Any
-    build: Callable[[Any, Any], Model] = eqx.field(static=True)
+    template: PyTree
+    build: Callable[[PyTree, PyTree], Model] = eqx.field(static=True)
     times: Times = eqx.field(static=True)
     keep: tuple[str, ...] | None = eqx.field(static=True)
     block: int = eqx.field(static=True)
-    read: Callable[[Trajectory], Any] = eqx.field(static=True, default=series_of)
+    read: Callable[[Trajectory], PyTree] = eqx.field(static=True, default=series_of)
     solver: Any = None
     rows_last: bool = eqx.field(static=True, default=False)
 
     @property
     def is_family(self) -> bool:
         """Whether the runs have a solver of their own, and are not ODEs."""
-        return isinstance(jax.tree.leaves(self.template, is_leaf=lambda node: isinstance(node, Model))[0], Family)
+        return not jax.tree.leaves(self.template, is_leaf=lambda node: isinstance(node, Model))[0].__is_ode__
 
     @property
     def piece(self) -> int:
@@ -73,14 +73,11 @@ class Batch(eqx.Module):
 
     def watched(self, model: Model) -> tuple[str, ...] | None:
         """What is kept, and what must be checked besides."""
-        return None if self.keep is None or isinstance(model, Family) else (*self.keep, *could_go_negative(model))
+        return None if self.keep is None or not model.__is_ode__ else (*self.keep, *could_go_negative(model))
 
     def finish(self, model: Model, run: Trajectory) -> Solved:
-        """Read a judged run. One that failed reads as NaN."""
-        states, flows = split_keep(model, self.keep)
-        kept = dataclasses.replace(
-            run, states={name: run.states[name] for name in states}, flows={name: run.flows[name] for name in flows}
-        )
+        """Read a run with its status. One that failed reads as NaN."""
+        kept = only_kept(model, run, self.keep)
         start = jnp.concatenate([jnp.ravel(size) for size in model.start().values()])
         status = jnp.where(start.min() < -1e-9 * start.max(), int(Status.NEGATIVE), run.status)
         values = jax.tree.map(lambda values: jnp.where(status == int(Status.OK), values, jnp.nan), self.read(kept))
@@ -93,10 +90,10 @@ def block_size(model: Model) -> int:
     return 1 << max(0, (widest // math.prod(model.shape)).bit_length() - 1)
 
 
-def first_pass(batch: Batch, rows: Any, count: Any) -> Solved:
+def first_pass(batch: Batch, rows: PyTree, count: Scalar) -> Solved:
     """The first `count` rows of a piece, on the coarsest grid. Pure, so it can be traced."""
 
-    def solve(row: Any) -> Solved:
+    def solve(row: PyTree) -> Solved:
         model = batch.build(batch.template, row)
         if batch.solver is not None:
             return batch.finish(model, batch.solver(model, row, batch.times, batch.keep))
@@ -105,45 +102,45 @@ def first_pass(batch: Batch, rows: Any, count: Any) -> Solved:
     axis = -1 if batch.rows_last else 0
 
     @functools.partial(jax.jit, inline=True)  # traced once, for its shapes and for the loop
-    def solve_block(block: Any) -> Solved:
+    def solve_block(block: PyTree) -> Solved:
         if batch.block > 1:
             return jax.vmap(solve, out_axes=axis)(block)
         # A block of one is not mapped, so its loops end on their own.
         return jax.tree.map(lambda values: jnp.moveaxis(values, 0, axis), jax.lax.map(solve, block))
 
-    def block_of(first: Any) -> Any:
+    def block_of(first: Scalar) -> PyTree:
         return jax.tree.map(lambda column: jax.lax.dynamic_slice_in_dim(column, first, batch.block), rows)
 
-    def add_block(index: Any, solved: Solved) -> Solved:
-        def write(piece: Any, block: Any) -> Any:
+    def add_block(index: Scalar, solved: Solved) -> Solved:
+        def write(piece: Array, block: Array) -> Array:
             return jax.lax.dynamic_update_slice_in_dim(piece, block, index * batch.block, axis % piece.ndim)
 
         return jax.tree.map(write, solved, solve_block(block_of(index * batch.block)))
 
-    outline = solve_block.eval_shape(block_of(0))
-    empty = jax.tree.map(lambda spec: jnp.zeros_like(spec).repeat(batch.piece // batch.block, axis), outline)
+    shapes = solve_block.eval_shape(block_of(0))
+    empty = jax.tree.map(lambda spec: jnp.zeros_like(spec).repeat(batch.piece // batch.block, axis), shapes)
     return jax.lax.fori_loop(0, (count + batch.block - 1) // batch.block, add_block, empty)
 
 
-def finer_pass(batch: Batch, rows: Any, refinement: Any) -> Solved:
+def finer_pass(batch: Batch, rows: PyTree, refinement: Scalar) -> Solved:
     """One block, on a grid `refinement` times finer."""
 
-    def solve(row: Any) -> Solved:
+    def solve(row: PyTree) -> Solved:
         model = batch.build(batch.template, row)
         rough, times, keep = structure_of(model).rough, batch.times, batch.watched(model)
         runs = jax.lax.map(
             lambda level: solve_refined(model, times.values, times.substeps(), level, keep=keep, batched=True),
             jnp.maximum(1, refinement // np.array([1, 2, 4] if rough else [1, 2])),
         )
-        fine, coarse, coarsest = (jax.tree.map(lambda values, at=at: values[at], runs) for at in (0, 1, -1))
-        earlier_gap = jnp.where(refinement < 4, np.inf, discrepancy(coarse, coarsest)) if rough else None
+        fine, coarse, coarsest = (take_rows(runs, at) for at in (0, 1, -1))
+        earlier_gap = jnp.where(refinement < 4, np.inf, discrepancy(coarse, coarsest)) if rough else np.inf
         error = halving_error(discrepancy(fine, coarse), earlier_gap, rough)
-        return batch.finish(model, judged(fine, error))
+        return batch.finish(model, with_status(fine, error))
 
     return jax.vmap(solve)(rows)
 
 
-def _build(batch: Batch, row: Any) -> Model:
+def _build(batch: Batch, row: PyTree) -> Model:
     return eqx.filter(batch.build(batch.template, row), eqx.is_array)
 
 
@@ -152,7 +149,7 @@ def _finish(parts: tuple[Batch, Model, Trajectory]) -> Solved:
     return batch.finish(model, run)
 
 
-def solve_pieces(batch: Batch, rows: Any) -> Iterator[tuple[int, int, Solved]]:
+def solve_pieces(batch: Batch, rows: PyTree) -> Iterator[tuple[int, int, Solved]]:
     """The first row, the number of rows and the first pass of each piece, which is left on the device."""
     solve = compiled(first_pass, batch)
     begun = []
@@ -165,20 +162,17 @@ def solve_pieces(batch: Batch, rows: Any) -> Iterator[tuple[int, int, Solved]]:
     yield from begun
 
 
-def missed(batch: Batch, error: np.ndarray) -> np.ndarray:
+def missed(batch: Batch, error: Float[np.ndarray, " row"]) -> np.ndarray:
     """The rows that `solve_again` may yet bring within the tolerance."""
     return np.flatnonzero(~(error <= tolerance()) & (batch.solver is None))
 
 
-def solve_again(batch: Batch, rows: Any) -> Solved:
+def solve_again(batch: Batch, rows: PyTree) -> Solved:
     """Rows that missed the tolerance: on finer grids, then one by one with an adaptive or implicit solver."""
-    solve, solved = compiled(finer_pass, batch), Table(row_count(rows))
+    solve, solved = compiled(finer_pass, batch), ResultTable(row_count(rows))
     indices, refinement = np.arange(row_count(rows)), 2
     while len(indices) and not batch.is_family and refinement <= _MOST_REFINEMENT:
-        for first in range(0, len(indices), batch.block):
-            block = indices[first : first + batch.block]
-            finer = solve(padded(take_rows(rows, block), batch.block), np.asarray(refinement))
-            solved.write(block, on_host(finer, len(block)))
+        solved.write(indices, map_rows(solve, take_rows(rows, indices), batch.block, np.asarray(refinement)))
         indices, refinement = missed(batch, solved.rows.error), 2 * refinement
     for index in indices:
         model = build_one(batch, take_rows(rows, (index, ...)))
@@ -188,16 +182,16 @@ def solve_again(batch: Batch, rows: Any) -> Solved:
     return solved.rows
 
 
-def build_one(batch: Batch, row: Any) -> Model:
+def build_one(batch: Batch, row: PyTree) -> Model:
     """One row's model, with NumPy values."""
     with TRACING:
-        outline = eqx.filter_eval_shape(batch.build, batch.template, row)
-    return eqx.combine(jax.tree.map(np.asarray, compiled(_build, batch)(row)), outline)
+        static = eqx.filter_eval_shape(batch.build, batch.template, row)
+    return eqx.combine(jax.tree.map(np.asarray, compiled(_build, batch)(row)), static)
 
 
-def solve_rows(batch: Batch, rows: Any, into: Table | None = None, offset: int = 0) -> Solved:
+def solve_rows(batch: Batch, rows: PyTree, into: ResultTable | None = None, offset: int = 0) -> Solved:
     """Every row to the tolerance, in NumPy, written `into` a table from row `offset` on."""
-    table = into or Table(row_count(rows))
+    table = into or ResultTable(row_count(rows))
     for first, count, solved in solve_pieces(batch, rows):
         if batch.rows_last:
             solved = jax.tree.map(lambda values: np.moveaxis(np.asarray(values), -1, 0), solved)

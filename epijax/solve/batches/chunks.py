@@ -9,16 +9,17 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from epijax.core.model import Model
-from epijax.core.trajectory import Trajectory
+from epijax.core.trajectory import Trajectory, run_of
 from epijax.runtime.arguments import whole_number
 from epijax.runtime.errors import EpijaxWarning
 from epijax.runtime.jobs import run_tasks
 from epijax.runtime.rows import row_count, take_rows
 from epijax.runtime.threads import next_device, thread_count
 from epijax.solve.batches.batch import Batch, solve_rows
-from epijax.solve.batches.rows import Solved, Table, describe_failures
+from epijax.solve.batches.rows import ResultTable, Solved, describe_failures
 
 _PIECES_IN_A_CHUNK = 16
 
@@ -63,7 +64,7 @@ class Sharing:
         )
 
 
-def _on_next_device(function: Callable[[Any], Any], task: Any) -> Any:
+def _on_next_device(function: Callable[[Any], Any], task: object) -> object:
     with next_device():
         return function(task)
 
@@ -73,9 +74,9 @@ def inputs_of(batch: Batch) -> dict[str, Any]:
     return {"model": batch.template, "times": batch.times, "keep": batch.keep, "method": (batch.solver, batch.block)}
 
 
-def solve_all(batch: Batch, rows: Any, sharing: Sharing, inputs: dict[str, Any] | None = None) -> Solved:
+def solve_all(batch: Batch, rows: PyTree, sharing: Sharing, inputs: dict[str, Any] | None = None) -> Solved:
     """Every row to the tolerance, in NumPy."""
-    table, spans = Table(row_count(rows)), sharing.spans(batch, row_count(rows))
+    table, spans = ResultTable(row_count(rows)), sharing.spans(batch, row_count(rows))
     if sharing.is_local:  # straight into the result, with no second copy
         list(sharing.run(lambda span: solve_rows(batch, take_rows(rows, span), table, span.start), spans, {}))
         return table.rows
@@ -86,13 +87,12 @@ def solve_all(batch: Batch, rows: Any, sharing: Sharing, inputs: dict[str, Any] 
     return table.rows
 
 
-def _solve_chunk(batch: Batch, rows: Any) -> tuple[Any, ...]:
+def _solve_chunk(batch: Batch, rows: PyTree) -> tuple[Any, ...]:
     return tuple(solve_rows(batch, rows))
 
 
-def as_runs(solved: Solved, model: Model, times: np.ndarray) -> Trajectory:
+def as_runs(solved: Solved, model: Model, times: Float[np.ndarray, " time"]) -> Trajectory:
     """A solved batch as the user sees it, with a warning if any run failed."""
     if failures := describe_failures(solved.status):
         warnings.warn(f"{failures} They are NaN; select the others with runs.ok.", EpijaxWarning, stacklevel=3)
-    order, axes = tuple(model.compartments), tuple(model.axes.items())
-    return Trajectory(times, **solved.values, error=solved.error, status=solved.status, order=order, axes=axes)
+    return run_of(model, times, **solved.values, error=solved.error, status=solved.status)

@@ -1,10 +1,11 @@
-"""Trees of arrays with a row for each run, and the table that gathers their results."""
+"""The results of a batch, with a row for each run."""
 
 import threading
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Int, PyTree
 
 from epijax.core.trajectory import Status
 from epijax.runtime.rows import Index, write_rows
@@ -17,12 +18,12 @@ from epijax.runtime.rows import take_rows as take_rows
 class Solved(NamedTuple):
     """What is read from each run, with the row as every array's first axis."""
 
-    values: Any
+    values: PyTree
     error: Any
     status: Any
 
 
-class Table:
+class ResultTable:
     """Room for `count` solved rows, which takes its shapes and layout from the first written. Threads may share it."""
 
     rows: Solved
@@ -40,10 +41,13 @@ class Table:
         write_rows(self.rows, where, new)
 
 
-def describe_failures(status: np.ndarray, unit: str = "row") -> str:
+def describe_failures(status: Int[np.ndarray, " row"], unit: str = "row") -> str:
     """How many runs failed and why; empty if none did."""
     failed = np.flatnonzero(status != Status.OK)
     if not len(failed):
         return ""
     reason = Status(status[failed[0]]).name.lower().replace("_", " ")
     return f"{len(failed):,} of {len(status):,} runs failed; the first is {unit} {failed[0]} ({reason})."
+
+
+Table = ResultTable

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from epijax.core.labels import by_label
 from epijax.core.model import Model
@@ -22,7 +23,7 @@ from epijax.runtime.rows import take_rows
 from epijax.solve.batches.batch import Batch, block_size
 from epijax.solve.batches.chunks import Sharing, as_runs, solve_all
 from epijax.solve.simulate import simulate
-from epijax.solve.steppers.fixed import split_keep
+from epijax.solve.steppers.fixed import only_kept
 from epijax.solve.steppers.grid import Times
 from epijax.solve.steppers.jumps import find_jumps, with_jumps
 
@@ -60,10 +61,7 @@ def sweep(
     kept = checked_keep(template, keep)
     if is_abstract(template):
         runs = jax.vmap(lambda row: simulate(with_parameters(template, row), until, every=every))(rows)
-        kept_states, kept_flows = split_keep(template, kept)
-        states = {name: runs.states[name] for name in kept_states}
-        flows = {name: runs.flows[name] for name in kept_flows}
-        return dataclasses.replace(runs, t=times.values, states=states, flows=flows)
+        return dataclasses.replace(only_kept(template, runs, kept), t=times.values)
     _check_extreme_rows(template, rows)
     template = with_jumps(template, find_jumps(template, times.until))
     batch = Batch(template, with_parameters, times, kept, block_size(template), rows_last=not template.shape)
@@ -83,7 +81,7 @@ def grid(values: Mapping[str, Sequence[Any]]) -> dict[str, np.ndarray]:
     return {name: column[pick] for (name, column), pick in zip(levels.items(), picks, strict=True)}
 
 
-def _as_columns(values: Any) -> dict[str, Any]:
+def _as_columns(values: PyTree) -> dict[str, Any]:
     if not hasattr(values, "keys") or not len(values.keys()):
         raise InputError(f"values must be a dict of arrays by parameter, such as {{'beta': betas}}; got {values!r}.")
     rows = {}
@@ -95,7 +93,7 @@ def _as_columns(values: Any) -> dict[str, Any]:
     return rows
 
 
-def _in_group_order(model: Model, values: Any) -> Any:
+def _in_group_order(model: Model, values: PyTree) -> Any:
     """`values`, with the columns of any table of rows by groups matched to the model's groups."""
     if not isinstance(values, Mapping) or not (tables := [k for k in values if hasattr(values[k], "columns")]):
         return values
@@ -103,7 +101,7 @@ def _in_group_order(model: Model, values: Any) -> Any:
     return {**values, **{name: by_label(name, values[name], axes, over_time=True) for name in tables}}
 
 
-def _checked_rows(values: Any) -> dict[str, Any]:
+def _checked_rows(values: PyTree) -> dict[str, Any]:
     rows = _as_columns(values)
     lengths = {name: len(column) if column.ndim else "a scalar" for name, column in rows.items()}
     if len(set(lengths.values())) > 1 or set(lengths.values()) & {0, "a scalar"}:

@@ -1,6 +1,6 @@
 """Any diffrax solver: adaptive and stiff ones through `diffeqsolve`, or on a given step."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
@@ -13,6 +13,7 @@ from jaxtyping import Float, PyTree
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.runtime.arrays import Array, Scalar
+from epijax.solve.steppers.fixed import Keep, Start
 from epijax.solve.steppers.grid import breaks_of, inside, make_grid, within
 from epijax.solve.steppers.system import OdeSystem
 from epijax.solve.steppers.tsit5 import ORDER, increment, stage_nodes, tableau, take_step
@@ -26,16 +27,25 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.Tsit5.interpolation_cls
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: PyTree) -> int:
         return ORDER
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(self, terms: PyTree, t0: Scalar, t1: Scalar, y0: PyTree, args: PyTree) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: PyTree, t0: Scalar, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any) -> Any:
+    def step(
+        self,
+        terms: PyTree,
+        t0: Scalar,
+        t1: Scalar,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: None,
+        made_jump: bool | Array,
+    ) -> Any:
         dt = terms.contr(t0, t1)
         slope_at = jax.jit(lambda t, y: terms.vf(t, y, args), inline=True)  # traced once, not once a stage
         times = [t1 if node == 1 else t0 + node * (t1 - t0) for node in stage_nodes()]
@@ -71,13 +81,13 @@ def solve_ode(
 
 def solve_adaptive(
     model: Model,
-    times: Any,
+    times: Float[Array, " time"],
     solver: diffrax.AbstractSolver,
-    tolerance: Any,
+    tolerance: Scalar,
     *,
-    keep: Sequence[str] | None = None,
-    start: Mapping[str, Any] | None = None,
-    stop: Any = None,
+    keep: Keep = None,
+    start: Start = None,
+    stop: Scalar | None = None,
     differentiable: bool = True,
 ) -> Trajectory:
     """Solve to a relative `tolerance` on each step. Where the solver gives up, the run is not finite.
@@ -92,7 +102,7 @@ def solve_adaptive(
     lengths = jnp.diff(knots)
     pieces = len(lengths)
 
-    def field(stretched: Any, vector: Any, args: Any) -> Any:
+    def field(stretched: Scalar, vector: Array, args: PyTree) -> PyTree:
         model, knots, lengths = args
         piece = jnp.clip(jnp.floor(stretched).astype(int), 0, pieces - 1)
         return lengths[piece] * system.slope(model, knots[piece] + lengths[piece] * inside(stretched - piece), vector)
@@ -117,7 +127,7 @@ def solve_adaptive(
     return system.to_run(times, jnp.asarray(solution.ys))
 
 
-def negligible_size(start: Any, solver: diffrax.AbstractSolver) -> Any:
+def negligible_size(start: Float[Array, " size"], solver: diffrax.AbstractSolver) -> Scalar:
     """The size below which a compartment's error is held in absolute rather than relative terms.
 
     One case can start an epidemic among billions, so it must be small. An implicit solver's iterations
@@ -131,28 +141,28 @@ def negligible_size(start: Any, solver: diffrax.AbstractSolver) -> Any:
 
 def solve_stepped(
     model: Model,
-    times: Any,
+    times: Float[Array, " time"],
     solver: diffrax.AbstractSolver,
     substeps: int,
     *,
-    keep: Sequence[str] | None = None,
+    keep: Keep = None,
 ) -> Trajectory:
     """Take `substeps` equal steps of `solver` between neighbouring output times and breaks."""
     system = OdeSystem(model, keep)
     grid = make_grid(model, times)
     edges = jnp.asarray(grid.edges, float)
 
-    def field(t: Any, vector: Any, span: Any) -> Any:
+    def field(t: Scalar, vector: Array, span: PyTree) -> PyTree:
         begin, length = span
         fraction = (t - begin) / jnp.where(length > 0, length, 1.0)
         return system.slope(model, begin + length * inside(fraction), vector)
 
     term = diffrax.ODETerm(field)
 
-    def cross(carry: Any, span: Any) -> tuple[Any, Any]:
+    def cross(carry: PyTree, span: PyTree) -> PyTree:
         begin, length = span
 
-        def step(index: Any, carry: Any) -> Any:
+        def step(index: Scalar, carry: PyTree) -> PyTree:
             t0, t1 = begin + length * index / substeps, begin + length * (index + 1) / substeps
             vector, _, _, state, result = solver.step(term, t0, t1, carry[0], span, carry[1], index == 0)
             return jnp.where(result == diffrax.RESULTS.successful, vector, jnp.nan), state

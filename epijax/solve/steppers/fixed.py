@@ -4,31 +4,37 @@ What keeps it fast on a CPU: schedules are tabulated before the loop, the loop t
 iteration with the state in one array, and gradients recompute a step rather than store its stages.
 """
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, PyTree
 
 from epijax.core.flows import State, net_change
 from epijax.core.model import Model
 from epijax.core.schedules import is_schedule
-from epijax.core.trajectory import Trajectory
+from epijax.core.trajectory import Trajectory, run_of
 from epijax.core.transforms.parts import parts_of
 from epijax.core.validation.structure import structure_of
-from epijax.runtime.arrays import along_first_axis, namespace
+from epijax.runtime.arrays import Array, Scalar, along_first_axis, namespace
 from epijax.runtime.jaxprs import Trace
 from epijax.solve.steppers.fusion import in_one_pass
 from epijax.solve.steppers.grid import inside, make_grid
 from epijax.solve.steppers.tsit5 import stage_nodes, take_step
 
 MOST_DIFFERENTIABLE_REFINEMENT = 64
-Values = dict[str, Any]
+Values: TypeAlias = dict[str, Any]
+Keep: TypeAlias = Sequence[str] | None
+"""The compartments and flows to return; None for all."""
+Start: TypeAlias = Mapping[str, Scalar | Float[Array, "..."]] | None
+"""The compartments at the first time; None for the model's own."""
 
 
 def slopes_and_rates(
-    frozen: Model, t: Any, values: Mapping[str, Any], tallied: Sequence[str], total: Any = None
+    frozen: Model, t: Scalar, values: Mapping[str, Any], tallied: Sequence[str], total: Scalar | None = None
 ) -> tuple[Values, Values]:
     """Each compartment's rate of change, and the `tallied` flows, for a model without schedules."""
     flows = frozen.flows(t, frozen.state(values) if total is None else State(values, total))
@@ -38,7 +44,7 @@ def slopes_and_rates(
     return net_change(flows.values(), frozen.compartments, shape), rates
 
 
-def split_keep(model: Model, keep: Sequence[str] | None) -> tuple[list[str], list[str]]:
+def split_keep(model: Model, keep: Keep) -> tuple[list[str], list[str]]:
     """The compartments and the flows among `keep`; all of both for None."""
     flows = list(structure_of(model).flows)
     if keep is None:
@@ -49,21 +55,24 @@ def split_keep(model: Model, keep: Sequence[str] | None) -> tuple[list[str], lis
     return compartments, [name for name in parts if name not in compartments]
 
 
-def starting_values(model: Model, start: Mapping[str, Any] | None) -> Values:
+def starting_values(model: Model, start: Start) -> Values:
     """`start`, or the model's own, as float arrays."""
     values = model.start() if start is None else start
     return {name: jnp.asarray(values[name], float) for name in model.compartments}
 
 
-def assemble(model: Model, times: Any, first: Values, later: Values, amounts: Values) -> Trajectory:
+def assemble(model: Model, times: Float[Array, " time"], first: Values, later: Values, amounts: Values) -> Trajectory:
     """A run from its first state, its states at the later output times, and the flows between them."""
     states = {name: jnp.concatenate([first[name][None], values]) for name, values in later.items()}
-    return _as_run(model, times, states, amounts)
+    return run_of(model, jnp.asarray(times, float), states=states, flows=amounts)
 
 
-def _as_run(model: Model, times: Any, states: Values, amounts: Values) -> Trajectory:
-    order, axes = tuple(model.compartments), tuple(model.axes.items())
-    return Trajectory(jnp.asarray(times, float), states, amounts, order=order, axes=axes)
+def only_kept(model: Model, run: Trajectory, keep: Keep) -> Trajectory:
+    """The run without the compartments and flows that are not among `keep`."""
+    states, flows = split_keep(model, keep)
+    return dataclasses.replace(
+        run, states={name: run.states[name] for name in states}, flows={name: run.flows[name] for name in flows}
+    )
 
 
 def _is_closed(model: Model) -> bool:
@@ -76,11 +85,11 @@ def _is_closed(model: Model) -> bool:
 def _march(
     model: Model,
     first: Values,
-    starts: Any,
-    lengths: Any,
-    keep: Sequence[str] | None,
+    starts: Float[Array, " step"],
+    lengths: Float[Array, " step"],
+    keep: Keep,
     batched: bool,
-    stop: Any = None,
+    stop: Scalar | None = None,
 ) -> tuple[Values, Values, Values]:
     """Take these steps. Returns the last state, and each step's kept states and flows."""
     names = model.compartments
@@ -98,13 +107,13 @@ def _march(
             by_stage[index] = table.reshape(stage_times.shape + table.shape[1:])
 
     # One array is fastest for a single run; under vmap, one array per compartment vectorises better.
-    def pack(values: Values) -> Any:
+    def pack(values: Values) -> PyTree:
         return values if batched else jnp.stack([values[name] for name in names])
 
-    def unpack(y: Any) -> Values:
+    def unpack(y: PyTree) -> Values:
         return y if batched else dict(zip(names, jnp.unstack(y), strict=True))
 
-    def field(t: Any, y: Any, scheduled: dict[int, Any]) -> tuple[Any, Values]:
+    def field(t: Scalar, y: PyTree, scheduled: dict[int, Array]) -> tuple[PyTree, Values]:
         frozen = jax.tree.unflatten(treedef, [scheduled.get(index, node) for index, node in enumerate(nodes)])
         slopes, rates = slopes_and_rates(frozen, t, unpack(y), tallied, total)
         return pack(slopes), rates
@@ -118,10 +127,10 @@ def _march(
         traced_once, (_, is_read, _) = trace.with_reciprocals(), trace.reads()
         needed = [name for name in names if is_read[name] or name in kept]  # XLA drops the others
 
-    def step(y: Any, inputs: Any) -> tuple[Any, Any]:
+    def step(y: PyTree, inputs: PyTree) -> PyTree:
         times, length, constant, varying = inputs
 
-        def stage_field(stage: int, y: Any) -> Any:
+        def stage_field(stage: int, y: PyTree) -> PyTree:
             return traced_once(times[stage], y, constant | {index: row[stage] for index, row in varying.items()})
 
         y, amounts, _ = take_step(stage_field, y, length)
@@ -140,7 +149,7 @@ def _march(
     return unpack(last), states, amounts
 
 
-def _steps(edges: Any, indices: Any, per_segment: Any) -> tuple[Any, Any]:
+def _steps(edges: Float[Array, " edge"], indices: Int[Array, " step"], per_segment: Scalar) -> tuple[Array, Array]:
     """The start and length of the steps with these indices, when each segment is cut `per_segment` ways."""
     edges = namespace(edges, indices).asarray(edges)
     segment = indices // per_segment
@@ -150,12 +159,12 @@ def _steps(edges: Any, indices: Any, per_segment: Any) -> tuple[Any, Any]:
 
 def solve_fixed(
     model: Model,
-    times: Any,
+    times: Float[Array, " time"],
     substeps: int,
     *,
-    keep: Sequence[str] | None = None,
-    start: Mapping[str, Any] | None = None,
-    stop: Any = None,
+    keep: Keep = None,
+    start: Start = None,
+    stop: Scalar | None = None,
     batched: bool = False,
 ) -> Trajectory:
     """Take `substeps` equal steps between neighbouring output times and breaks. See `integrate`."""
@@ -168,16 +177,16 @@ def solve_fixed(
     _, states, amounts = _march(model, first, starts, lengths, keep, batched, stop)
     states = {name: grid.from_start(values[::substeps]) for name, values in states.items()}
     by_segment = {name: values[1:].reshape(-1, substeps, *values.shape[1:]).sum(1) for name, values in amounts.items()}
-    return _as_run(model, times, states, jax.tree.map(grid.by_interval, by_segment))
+    return run_of(model, jnp.asarray(times, float), states=states, flows=jax.tree.map(grid.by_interval, by_segment))
 
 
 def solve_refined(
     model: Model,
-    times: Any,
+    times: Float[Array, " time"],
     substeps: int,
-    refinement: Any,
+    refinement: Scalar,
     *,
-    keep: Sequence[str] | None = None,
+    keep: Keep = None,
     differentiable: bool = False,
     batched: bool = False,
 ) -> Trajectory:
@@ -191,7 +200,7 @@ def solve_refined(
     segments = len(grid.edges) - 1
     size, per_segment = segments * substeps, substeps * refinement
 
-    def run_chunk(chunk: Any, carry: Any) -> Any:
+    def run_chunk(chunk: Scalar, carry: PyTree) -> PyTree:
         values, states, amounts = carry
         indices = chunk * size + jnp.arange(size)
         values, new_states, new_amounts = _march(
@@ -199,7 +208,7 @@ def solve_refined(
         )
         is_last = indices % per_segment == per_segment - 1
 
-        def add(totals: Any, new: Any) -> Any:
+        def add(totals: jax.Array, new: jax.Array) -> jax.Array:
             return totals.at[indices // per_segment].add(new, indices_are_sorted=True)
 
         ends = jax.tree.map(lambda new: jnp.where(along_first_axis(is_last, new), new, 0.0), new_states)
@@ -214,8 +223,8 @@ def solve_refined(
     return assemble(model, times, first, jax.tree.map(grid.at_outputs, states), jax.tree.map(grid.by_interval, amounts))
 
 
-def _bounded_loop(lower: int, upper: Any, body: Callable[[Any, Any], Any], carry: Any) -> Any:
-    def maybe(carry: Any, index: Any) -> tuple[Any, None]:
+def _bounded_loop(lower: int, upper: Scalar, body: Callable[[Scalar, PyTree], PyTree], carry: PyTree) -> PyTree:
+    def maybe(carry: PyTree, index: Scalar) -> tuple[PyTree, None]:
         return jax.lax.cond(index < upper, body, lambda _, same: same, index, carry), None
 
     indices = jnp.arange(lower, MOST_DIFFERENTIABLE_REFINEMENT)

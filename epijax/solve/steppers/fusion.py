@@ -3,14 +3,13 @@
 Left alone, it gives each result and each division a loop of its own, and repeats in each the stages before it.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 
 @jax.custom_jvp
-def in_one_pass(arrays: list[Any]) -> list[Any]:
+def in_one_pass(arrays: list[jax.Array]) -> list[jax.Array]:
     """These arrays of one shape, unchanged. Only a reduction may have several results, so each is a sum of halves."""
     halves = [jnp.broadcast_to(array[..., None] / 2, (*array.shape, 2)) for array in arrays]
     zeros = [jnp.zeros((), array.dtype) for array in arrays]
@@ -18,5 +17,5 @@ def in_one_pass(arrays: list[Any]) -> list[Any]:
 
 
 @in_one_pass.defjvp
-def _unchanged(primals: Any, tangents: Any) -> Any:
+def _unchanged(primals: PyTree, tangents: PyTree) -> PyTree:
     return primals[0], tangents[0]

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
-from epijax.core.model import Model
+from epijax.core.model import Model, models_in
 from epijax.core.schedules import schedules_in
 from epijax.runtime.arguments import positive_number
-from epijax.runtime.arrays import as_floats, float_type, is_traced, namespace
+from epijax.runtime.arrays import Array, Scalar, as_floats, float_type, is_traced, namespace
 from epijax.runtime.errors import InputError
 
 _MOST_OUTPUTS = 10_000_000
@@ -23,7 +24,7 @@ class Times(NamedTuple):
     every: float
 
     @classmethod
-    def checked(cls, until: Any, every: Any) -> "Times":
+    def checked(cls, until: object, every: object) -> "Times":
         """The times that a user asked for."""
         times = cls(positive_number("until", until), positive_number("every", every))
         if times.until / min(times.every, 1.0) > _MOST_OUTPUTS:
@@ -31,7 +32,7 @@ class Times(NamedTuple):
         return times
 
     @property
-    def values(self) -> np.ndarray:
+    def values(self) -> Float[np.ndarray, " time"]:
         """0, every, 2 every, ... until."""
         count = max(1, math.ceil(self.until / self.every - 1e-9))
         return np.append(np.arange(count) * self.every, self.until)
@@ -48,18 +49,18 @@ class Grid(NamedTuple):
         outputs: the index of the segment that ends at each output time after the first; None if all do.
     """
 
-    edges: Any
-    outputs: Any
+    edges: Float[Array, " edge"]
+    outputs: Int[Array, " interval"] | None
 
-    def at_outputs(self, states: Any) -> Any:
+    def at_outputs(self, states: Float[Array, "segment *group"]) -> Float[Array, "interval *group"]:
         """The states at the output times, from those at the ends of segments."""
         return states if self.outputs is None else states[self.outputs]
 
-    def from_start(self, states: Any) -> Any:
+    def from_start(self, states: Float[Array, "edge *group"]) -> Float[Array, "time *group"]:
         """The states at the first time and the later outputs, from those at every edge."""
         return states if self.outputs is None else states[namespace(self.outputs).append(0, self.outputs + 1)]
 
-    def by_interval(self, amounts: Any) -> Any:
+    def by_interval(self, amounts: Float[Array, "segment *group"]) -> Float[Array, "interval *group"]:
         """The amounts in each output interval, from those in each segment."""
         if self.outputs is None:
             return amounts
@@ -67,23 +68,19 @@ class Grid(NamedTuple):
         return jax.ops.segment_sum(amounts, owners, len(self.outputs), indices_are_sorted=True)
 
 
-def breaks_of(model: Model) -> Any:
+def breaks_of(model: Model) -> Float[Array, " breaks"]:
     """Every time at which the model is known to jump or kink, unsorted."""
-    arrays = [times for schedule in schedules_in(model) for times in schedule.breaks()] + _jumps(model)
+    arrays = [times for schedule in schedules_in(model) for times in schedule.breaks()]
+    arrays += [inner.jumps for inner in models_in(model) if inner.jumps is not None]
     return namespace(arrays).concatenate([np.empty(0), *(as_floats(times).ravel() for times in arrays)])
 
 
-def _jumps(model: Model) -> list[Any]:
-    inner = [times for value in vars(model).values() if isinstance(value, Model) for times in _jumps(value)]
-    return inner if model.jumps is None else [*inner, model.jumps]
-
-
-def within(breaks: Any, first: Any, last: Any) -> Any:
+def within(breaks: Float[Array, " breaks"], first: Scalar, last: Scalar) -> Float[Array, " breaks"]:
     """Breaks moved to the nearer end if they lie outside, where they then have no derivative."""
     return jnp.where(breaks <= first, first, jnp.where(breaks > last, last, breaks))
 
 
-def make_grid(model: Model, times: Any) -> Grid:
+def make_grid(model: Model, times: Float[Array, " time"]) -> Grid:
     """The grid for these output times. Its shape does not depend on where traced breaks fall."""
     breaks = breaks_of(model)
     if not is_traced(breaks, times):
@@ -100,7 +97,7 @@ def make_grid(model: Model, times: Any) -> Grid:
     return Grid(jnp.concatenate([jnp.asarray(times[:1]), ends[order]]), position[len(breaks) :])
 
 
-def inside(fraction: Any) -> Any:
+def inside(fraction: Scalar | Float[Array, "..."]) -> Any:
     """A fraction of a segment, kept off its ends so that a jump there is seen from the right side."""
     margin = 1e-9 if float_type() == np.float64 else 1e-3
     return namespace(fraction).clip(fraction, margin, 1 - margin)

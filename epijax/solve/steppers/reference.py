@@ -1,32 +1,29 @@
 """The reference solver: adaptive Tsit5 steps that land on every output time and break.
 
-`diffeqsolve` gives the same answer, but takes seconds to trace and compile, and its error checks keep it out of
-JAX's compilation cache. That was the largest part of a fit's start-up. A check needs no interpolation and no adjoint.
-"""
+A step h is accepted if its error estimate e, relative to the tolerance, is at most 1, and the next is 0.9 h e**(-1/5)
+(Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, II.4).
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+`diffeqsolve` gives the same answer, but takes seconds to trace and compile, and its error checks keep it out of
+JAX's compilation cache. That would dominate a fit's start-up. A check needs no interpolation and no adjoint.
+"""
 
 import diffrax
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, PyTree
 
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
+from epijax.runtime.arrays import Array, Scalar
 from epijax.solve.steppers.adaptive import MOST_STEPS, UnrolledTsit5, negligible_size
+from epijax.solve.steppers.fixed import Keep, Start
 from epijax.solve.steppers.grid import inside, make_grid
 from epijax.solve.steppers.system import OdeSystem
 from epijax.solve.steppers.tsit5 import ORDER
 
 
-def solve_tightly(
-    model: Model,
-    times: Any,
-    tolerance: float,
-    *,
-    keep: Sequence[str] | None,
-    start: Mapping[str, Any] | None,
-    stop: Any,
+def solve_reference(
+    model: Model, times: Float[Array, " time"], tolerance: float, *, keep: Keep, start: Start, stop: Scalar | None
 ) -> Trajectory:
     """Solve to a relative `tolerance` on each step. From where the steps run out, the run is NaN."""
     system, solver = OdeSystem(model, keep, start), UnrolledTsit5()
@@ -35,12 +32,14 @@ def solve_tightly(
     vector = system.initial()
     negligible = negligible_size(vector, solver)
 
-    def field(fraction: Any, vector: Any, span: Any) -> Any:  # time is the fraction of a segment that has gone
+    def field(
+        fraction: Scalar, vector: Array, span: PyTree
+    ) -> Array:  # time is the fraction of a segment that has gone
         begin, length = span
         return length * system.slope(model, begin + length * inside(fraction), vector)
 
-    def cross(carry: Any, span: Any) -> tuple[Any, Any]:
-        def attempt(state: Any) -> Any:
+    def cross(carry: PyTree, span: PyTree) -> PyTree:
+        def attempt(state: PyTree) -> PyTree:
             gone, vector, step, spent = state
             reached = jnp.minimum(gone + step / span[1], 1.0)
             new, error, *_ = solver.step(diffrax.ODETerm(field), gone, reached, vector, span, None, False)
@@ -51,7 +50,7 @@ def solve_tightly(
             step = jnp.where(accepted & (reached == 1), jnp.maximum(step, proposed), proposed)
             return jnp.where(accepted, reached, gone), jnp.where(accepted, new, vector), step, spent + 1
 
-        def unfinished(state: Any) -> Any:
+        def unfinished(state: PyTree) -> PyTree:
             return (state[0] < 1) & (state[3] < MOST_STEPS + len(edges))
 
         gone, vector, step, spent = jax.lax.while_loop(unfinished, attempt, (1.0 * (span[1] <= 0), *carry))

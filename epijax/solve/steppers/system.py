@@ -3,7 +3,7 @@
 The vector y holds the compartments, and then a running total of each kept flow.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,15 +13,13 @@ from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Array, Scalar
-from epijax.solve.steppers.fixed import Values, assemble, slopes_and_rates, split_keep, starting_values
+from epijax.solve.steppers.fixed import Keep, Start, Values, assemble, slopes_and_rates, split_keep, starting_values
 
 
 class OdeSystem:
     """The layout of a normalised model's vector, for a run that keeps `keep` and begins at `start`."""
 
-    def __init__(
-        self, model: Model, keep: Sequence[str] | None = None, start: Mapping[str, Array] | None = None
-    ) -> None:
+    def __init__(self, model: Model, keep: Keep = None, start: Start = None) -> None:
         self._model, self._first = model, starting_values(model, start)
         self._kept, self._tallied = split_keep(model, keep)
         flows = structure_of(model).flows
@@ -48,7 +46,7 @@ class OdeSystem:
         slopes, rates = slopes_and_rates(model.at(t), t, state, self._tallied)
         return self.pack(slopes | rates)
 
-    def to_run(self, times: Float[Array, " time"], later: Float[Array, "time-1 size"]) -> Trajectory:
+    def to_run(self, times: Float[Array, " time"], later: Float[Array, "interval size"]) -> Trajectory:
         """The run, from the vector at each of `times` after the first."""
         values = self.unpack(later)
         amounts = {name: jnp.diff(values[name], axis=0, prepend=0.0) for name in self._tallied}

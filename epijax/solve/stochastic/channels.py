@@ -12,10 +12,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PRNGKeyArray
 
 from epijax.core.flows import Flow
 from epijax.core.model import Model
 from epijax.core.validation.structure import structure_of
+from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError
 
 
@@ -56,7 +58,7 @@ class Channels:
         targets = tuple(cell for part in parts for cell in cells(flows[part.flow].target, part.destinations))
         return cls(parts, sources, targets, outside)
 
-    def rates(self, model: Model, t: Any, cells: Any) -> Any:
+    def rates(self, model: Model, t: Scalar, cells: Float[Array, " cell"]) -> Float[Array, " channel"]:
         """The people per unit time on each channel. None leave an empty cell."""
         flows = model.flows_at(t, self.compartments(model, cells))
         rates = []
@@ -75,25 +77,25 @@ class Channels:
         flows = structure_of(model).flows
         return np.concatenate([np.full(len(part.elements), flows[part.flow].is_infection) for part in self.parts])
 
-    def at_sources(self, cells: Any) -> Any:
+    def at_sources(self, cells: Float[Array, " cell"]) -> Float[Array, " channel"]:
         """The people in each channel's source; 1 for the outside."""
         return jnp.append(cells, 1.0)[np.array(self.sources)]
 
-    def summed(self, moves: Any, ends: tuple[int, ...]) -> Any:
+    def summed(self, moves: Float[Array, " channel"], ends: tuple[int, ...]) -> Float[Array, " cell"]:
         """The moves on each channel, added up by cell at their `sources` or `targets`."""
         return jnp.zeros(self.outside + 1).at[np.array(ends)].add(moves)[:-1]
 
-    def moved(self, cells: Any, moves: Any) -> Any:
+    def moved(self, cells: Float[Array, " cell"], moves: Float[Array, " channel"]) -> Float[Array, " cell"]:
         """The cells after these moves on each channel."""
         return cells + self.summed(moves, self.targets) - self.summed(moves, self.sources)
 
-    def compartments(self, model: Model, cells: Any) -> dict[str, Any]:
+    def compartments(self, model: Model, cells: Float[Array, "*time cell"]) -> dict[str, Array]:
         """Cells, on a last axis, as compartments."""
         columns = jnp.split(cells, len(model.compartments), axis=-1)
         shape = (*cells.shape[:-1], *model.shape)
         return {name: column.reshape(shape) for name, column in zip(model.compartments, columns, strict=True)}
 
-    def flows(self, moves: Any) -> dict[str, Any]:
+    def flows(self, moves: Float[Array, "time channel"]) -> dict[str, Array]:
         """Moves, as (time, channel), as flows."""
         columns = jnp.split(moves, np.cumsum([len(part.elements) for part in self.parts])[:-1], axis=1)
         return {
@@ -105,20 +107,20 @@ class Channels:
         }
 
 
-def _shares(flow: Flow, side: str) -> Any:
+def _shares(flow: Flow, side: str) -> Float[Array, "element group"]:
     """(element, group): the share of each element of a flow that is `leaving` or `arriving` in each group."""
 
-    def by_group(rate: Any) -> Any:
+    def by_group(rate: Array) -> Array:
         return getattr(eqx.tree_at(lambda flow: flow.rate, flow, rate.reshape(jnp.shape(flow.rate))), side)().ravel()
 
     return jax.jacfwd(by_group)(jnp.zeros(jnp.size(flow.rate))).T
 
 
 @eqx.filter_jit
-def _routes(model: Model, times: Any) -> dict[str, Any]:
+def _routes(model: Model, times: Float[Array, " time"]) -> dict[str, Any]:
     """For each flow between groups, the shares leaving and arriving at each of these times."""
 
-    def at(t: Any) -> dict[str, Any]:
+    def at(t: Scalar) -> dict[str, Any]:
         flows = model.flows_at(t, {name: jnp.ones(model.shape) for name in model.compartments})
         return {
             name: (_shares(flow, "leaving"), _shares(flow, "arriving"))
@@ -142,7 +144,7 @@ def _part(name: str, shape: tuple[int, ...], routes: tuple[np.ndarray, np.ndarra
     return _Part(name, shape, tuple(elements.tolist()), tuple(origins.tolist()), tuple(destinations.tolist()), is_split)
 
 
-def whole_start(model: Model, key: Any) -> Any:
+def whole_start(model: Model, key: PRNGKeyArray) -> Float[Array, " cell"]:
     """The cells at t = 0 in whole people. Fractions are rounded at random, which keeps means and whole totals."""
     start = model.start()
     sizes = jnp.stack([jnp.asarray(start[name], float).ravel() for name in model.compartments])

@@ -1,4 +1,4 @@
-"""Runs with whole people, in which chance matters."""
+"""Stochastic runs with whole people: checking the arguments, and choosing a step whose bias is small."""
 
 import dataclasses
 import functools
@@ -6,12 +6,10 @@ import os
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any
 
 import jax
 import numpy as np
 
-from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.schedules import schedules_in
 from epijax.core.trajectory import Trajectory
@@ -29,7 +27,7 @@ from epijax.solve.refinement import refine
 from epijax.solve.steppers.grid import Times
 from epijax.solve.steppers.jumps import find_jumps, with_jumps
 from epijax.solve.stochastic.channels import Channels
-from epijax.solve.stochastic.steps import Chance
+from epijax.solve.stochastic.steps import StochasticSolver
 
 METHODS = ("binomial", "exact")
 BIAS = 0.005
@@ -81,11 +79,11 @@ def stochastic_batch(
         raise InputError(f"{verb} draws whole people, so it cannot be differentiated or traced; pass plain numbers.")
     kept = checked_keep(model, keep)
     model = with_jumps(model, find_jumps(model, times.until))
-    chance = chance_for(model, times, method, seed, step)
-    return Batch(model, _same_model, times, kept, stochastic_block(model, method), solver=chance)
+    solver = stochastic_solver(model, times, method, seed, step)
+    return Batch(model, _same_model, times, kept, stochastic_block(model, method), solver=solver)
 
 
-def _same_model(model: Model, row: Any) -> Model:
+def _same_model(model: Model, row: object) -> Model:
     return model
 
 
@@ -94,29 +92,29 @@ def stochastic_block(model: Model, method: str) -> int:
     return 1 if method == "exact" and jax.default_backend() == "cpu" else block_size(model)
 
 
-def chance_for(model: Model, times: Times, method: str, seed: int, step: float | None) -> Chance:
+def stochastic_solver(model: Model, times: Times, method: str, seed: int, step: float | None) -> StochasticSolver:
     """The solver for a prepared model with known values, with its step chosen or checked."""
     if method not in METHODS:
         raise unknown_name("stochastic method", method, METHODS)
     given = None if step is None else times.substeps(positive_number("step", step))
     seed = whole_number("seed", seed, least=0)
     _check_whole_people(model)
-    chance = Chance(
+    solver = StochasticSolver(
         Channels.of(model, times.until), method, np.asarray(seed), np.asarray(1), np.zeros((), float_type())
     )
     is_smooth_in_time = structure_of(model).opaque_in_time or not all(s.piecewise_constant for s in schedules_in(model))
     if method == "exact" and not is_smooth_in_time:
-        return chance
-    substeps, bias = _steps_and_bias(chance, model, times, given)
+        return solver
+    substeps, bias = _steps_and_bias(solver, model, times, given)
     if not bias <= (BIAS if step is None else _WARNING_BIAS):
         advice = "Give a shorter step=, or leave it out." if step else "Its rates are too fast for steps."
         message = f"The step moves the mean of the runs by about {bias:.2g} of a compartment's peak. {advice}"
         warnings.warn(message, EpijaxWarning, stacklevel=4)
-    return dataclasses.replace(chance, substeps=np.asarray(substeps), bias=np.asarray(bias, float_type()))
+    return dataclasses.replace(solver, substeps=np.asarray(substeps), bias=np.asarray(bias, float_type()))
 
 
 def _check_whole_people(model: Model) -> None:
-    if isinstance(model, Family):
+    if not model.__is_ode__:
         raise InputError(f"Stochastic runs need a model of flows in continuous time; got {type(model).__name__}.")
     people = sum(np.sum(size) for size in model.start().values())
     if people < 2:
@@ -128,25 +126,18 @@ def _check_whole_people(model: Model) -> None:
         raise InputError(f"{float_type().name} cannot count {people:g} people one by one.")
 
 
-def _mean_run(fixed: tuple[Chance, Model, "_Static"]) -> Trajectory:
-    chance, model, times = fixed
-    return chance(model, {"run": 0}, times.value)
+def _mean_run(fixed: tuple[StochasticSolver, Model, Times]) -> Trajectory:
+    solver, model, times = fixed
+    return solver(model, {"run": 0}, times)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Static:
-    """Keeps a tuple in one piece, as a constant of the compiled code."""
-
-    value: Times
-
-
-def _steps_and_bias(chance: Chance, model: Model, times: Times, given: int | None) -> tuple[int, float]:
+def _steps_and_bias(solver: StochasticSolver, model: Model, times: Times, given: int | None) -> tuple[int, float]:
     """Compare the steps, without their noise, with steps half as long."""
 
     @functools.lru_cache(maxsize=3)
     def mean_run(substeps: int) -> Trajectory:
-        quiet = dataclasses.replace(chance, method="mean", substeps=np.asarray(substeps))
-        return jax.tree.map(np.asarray, compiled(_mean_run, (quiet, model, _Static(times)))())
+        noiseless = dataclasses.replace(solver, method="mean", substeps=np.asarray(substeps))
+        return jax.tree.map(np.asarray, compiled(_mean_run, (noiseless, model, times))())
 
     def attempt(substeps: int) -> tuple[int, float]:
         gap = float(discrepancy(mean_run(2 * substeps), mean_run(substeps)))
@@ -158,3 +149,6 @@ def _steps_and_bias(chance: Chance, model: Model, times: Times, given: int | Non
         )
 
     return refine(attempt, given or times.substeps(), finer, BIAS)
+
+
+chance_for = stochastic_solver

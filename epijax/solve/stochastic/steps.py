@@ -1,23 +1,35 @@
-"""One run with whole people: by multinomial steps, or event by event. Everything here is pure."""
+"""One run with whole people: by multinomial steps, or event by event. Everything here is pure.
+
+In a step of length h, a person whose compartment has outflows with hazards r_j takes the j-th with probability
+
+    (1 - exp(-h sum r)) r_j / sum r,
+
+as in the Euler-multinomial scheme of Bretó, He, Ionides and King (2009), but with the hazards at the step's midpoint.
+Events are drawn by the direct method of Gillespie (1977): the wait is exponential with the total rate of all flows.
+"""
 
 import dataclasses
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from epijax.core.model import Model
 from epijax.core.trajectory import Status, Trajectory
-from epijax.solve.steppers.fixed import assemble
+from epijax.runtime.arrays import Array, Scalar
+from epijax.solve.steppers.fixed import Keep, assemble
 from epijax.solve.steppers.grid import Times, make_grid
 from epijax.solve.stochastic.channels import Channels, whole_start
 
 MOST_EVENTS = 10_000_000
+ByCell: TypeAlias = Float[Array, " cell"]
+ByChannel: TypeAlias = Float[Array, " channel"]
 
 
-class Chance(eqx.Module):
+class StochasticSolver(eqx.Module):
     """A `Batch`'s solver for stochastic runs. A run's randomness depends on `seed` and its row's "run" alone.
 
     Attributes:
@@ -29,12 +41,12 @@ class Chance(eqx.Module):
 
     channels: Channels = eqx.field(static=True)
     method: str = eqx.field(static=True)
-    seed: Any
-    substeps: Any
-    bias: Any
-    enough: Any = None
+    seed: Array
+    substeps: Array
+    bias: Array
+    enough: Array | None = None
 
-    def __call__(self, model: Model, row: Any, times: Times, keep: Any = None) -> Trajectory:
+    def __call__(self, model: Model, row: PyTree, times: Times, keep: Keep = None) -> Trajectory:
         start_key, key = jax.random.split(jax.random.fold_in(jax.random.key(self.seed), row["run"]))
         first = whole_start(model, start_key)
         if self.method == "mean":
@@ -42,11 +54,11 @@ class Chance(eqx.Module):
         grid = make_grid(model, times.values)
         advance = self._events if self.method == "exact" else self._leap
 
-        def segment(carry: Any, inputs: Any) -> Any:
+        def segment(carry: PyTree, inputs: PyTree) -> PyTree:
             (start, end), segment_key = inputs
             length = (end - start) / self.substeps
 
-            def step(index: Any, state: Any) -> Any:
+            def step(index: Scalar, state: PyTree) -> PyTree:
                 cells, total, lowest, moves = state
                 step_key = jax.random.fold_in(segment_key, index)
                 cells, new, least = advance(model, start + index * length, length, cells, total, step_key)
@@ -66,18 +78,20 @@ class Chance(eqx.Module):
         )
         return dataclasses.replace(run, error=self.bias, status=status.astype(jnp.int32))
 
-    def _rates(self, model: Model, t: Any, cells: Any) -> tuple[Any, Any]:
+    def _rates(self, model: Model, t: Scalar, cells: ByCell) -> tuple[ByChannel, Scalar]:
         """Rates that are safe to draw from, and the least of the true ones; NaN if any is not finite."""
         rates = self.channels.rates(model, t, cells)
         usable = jnp.isfinite(rates.sum())
         return jnp.where(usable, jnp.maximum(rates, 0.0), 0.0), jnp.where(usable, rates.min(), jnp.nan)
 
-    def _events(self, model: Model, t: Any, length: Any, cells: Any, total: Any, key: Any) -> Any:
+    def _events(
+        self, model: Model, t: Scalar, length: Scalar, cells: ByCell, total: ByChannel, key: PRNGKeyArray
+    ) -> PyTree:
         """Gillespie's direct method over one step, with time held at its middle."""
         channels = self.channels
         counted = channels.infections(model)
 
-        def event(state: Any) -> Any:
+        def event(state: PyTree) -> PyTree:
             left, cells, moves, lowest, count = state
             rates, least = self._rates(model, t + length / 2, cells)
             wait, pick = 1 - jax.random.uniform(jax.random.fold_in(key, count), (2,))
@@ -90,14 +104,16 @@ class Chance(eqx.Module):
             move = jnp.where((jnp.arange(len(rates)) == chosen) & (left > 0), 1.0, 0.0)
             return left, channels.moved(cells, move), moves + move, jnp.minimum(lowest, least), count + 1
 
-        def unfinished(state: Any) -> Any:
+        def unfinished(state: PyTree) -> PyTree:
             return (state[0] > 0) & ((total + state[2]).sum() < MOST_EVENTS)
 
         start = (length, cells, jnp.zeros_like(total), jnp.zeros(()), np.uint32(0))
         _, cells, moves, lowest, _ = jax.lax.while_loop(unfinished, event, start)
         return cells, moves, lowest
 
-    def _leap(self, model: Model, t: Any, length: Any, cells: Any, total: Any, key: Any) -> Any:
+    def _leap(
+        self, model: Model, t: Scalar, length: Scalar, cells: ByCell, total: ByChannel, key: PRNGKeyArray
+    ) -> PyTree:
         """One step whose mean is accurate to second order.
 
         Hazards are those of the expected state half-way through. Everyone present faces them for the whole
@@ -106,14 +122,14 @@ class Chance(eqx.Module):
         channels = self.channels
         is_birth = np.array(channels.sources) == channels.outside
 
-        def hazards_at(cells: Any) -> tuple[Any, Any]:
+        def hazards_at(cells: ByCell) -> tuple[ByChannel, Scalar]:
             rates, least = self._rates(model, t + length / 2, cells)
             people = channels.at_sources(cells)
             return rates / jnp.where(people > 0, people, 1.0), least
 
-        def expected(people: Any, hazards: Any, time: Any) -> Any:
-            chances = _chances(channels, hazards, time)
-            return jnp.where(is_birth, hazards * time, chances * channels.at_sources(people))
+        def expected(people: ByCell, hazards: ByChannel, time: Scalar) -> ByChannel:
+            probabilities = _probabilities(channels, hazards, time)
+            return jnp.where(is_birth, hazards * time, probabilities * channels.at_sources(people))
 
         hazards, least = hazards_at(cells)
         hazards, _ = hazards_at(jnp.maximum(0.0, channels.moved(cells, expected(cells, hazards, length / 2))))
@@ -126,49 +142,49 @@ class Chance(eqx.Module):
         if is_birth.any():
             births = births.at[np.flatnonzero(is_birth)].set(_poisson(keys[0], hazards[is_birth] * length))
 
-        def stage(carry: Any, inputs: Any) -> Any:
+        def stage(carry: PyTree, inputs: PyTree) -> PyTree:
             (people, moves), (fraction, stage_key) = carry, inputs
-            moves += _multinomial(channels, stage_key, people, _chances(channels, hazards, fraction * length))
+            moves += _multinomial(channels, stage_key, people, _probabilities(channels, hazards, fraction * length))
             return (channels.summed(moves, channels.targets), moves), None
 
         (_, moves), _ = jax.lax.scan(stage, (cells, births), (np.array([1.0, 0.5]), keys[1:]))
         return channels.moved(cells, moves), moves, least
 
 
-def _infected(model: Model, channels: Channels, cells: Any) -> Any:
+def _infected(model: Model, channels: Channels, cells: ByCell) -> Scalar:
     """The people in a model's infected compartments."""
     sizes = channels.compartments(model, cells)
     return sum(sizes[name].sum() for name in model.infected)
 
 
-def _poisson(key: Any, mean: Any) -> Any:
+def _poisson(key: PRNGKeyArray, mean: Array) -> Array:
     """Poisson counts as a binomial limit, since `jax.random.poisson` works in float32, which distorts large means."""
     trials = jnp.ceil(1e4 * (mean + 1))
     return jax.random.binomial(key, trials, mean / trials)
 
 
-def _chances(channels: Channels, hazards: Any, time: Any) -> Any:
-    """The chance that a person takes each channel within `time`, in competition with the others from their cell."""
+def _probabilities(channels: Channels, hazards: ByChannel, time: Scalar) -> ByChannel:
+    """The probability that a person takes each channel within `time`, in competition with its cell's others."""
     total = channels.at_sources(channels.summed(hazards, channels.sources))
     return -jnp.expm1(-total * time) * hazards / jnp.where(total > 0, total, 1.0)
 
 
-def _multinomial(channels: Channels, key: Any, people: Any, chances: Any) -> Any:
+def _multinomial(channels: Channels, key: PRNGKeyArray, people: ByCell, probabilities: ByChannel) -> ByChannel:
     """The people who take each channel: each cell's channels draw in turn from whoever is left."""
     cells = sorted(set(channels.sources) - {channels.outside})
     if not cells:
-        return jnp.zeros_like(chances)
+        return jnp.zeros_like(probabilities)
     sources, spare = np.array(channels.sources), len(channels.sources)
     outlets = [np.flatnonzero(sources == cell) for cell in cells]
     most = max(map(len, outlets))
     turns = np.stack([np.pad(own, (0, most - len(own)), constant_values=spare) for own in outlets], axis=1)
 
-    def turn(carry: Any, inputs: Any) -> Any:
-        (left, unspent), (chance, turn_key) = carry, inputs
-        taken = jax.random.binomial(turn_key, left, jnp.clip(chance / jnp.where(unspent > 0, unspent, 1.0), 0.0, 1.0))
-        return (left - taken, unspent - chance), taken
+    def turn(carry: PyTree, inputs: PyTree) -> PyTree:
+        (left, unspent), (p, turn_key) = carry, inputs
+        taken = jax.random.binomial(turn_key, left, jnp.clip(p / jnp.where(unspent > 0, unspent, 1.0), 0.0, 1.0))
+        return (left - taken, unspent - p), taken
 
     start = (people[np.array(cells)], jnp.ones(len(cells)))
-    _, taken = jax.lax.scan(turn, start, (jnp.append(chances, 0.0)[turns], jax.random.split(key, most)))
+    _, taken = jax.lax.scan(turn, start, (jnp.append(probabilities, 0.0)[turns], jax.random.split(key, most)))
     place = {channel: index for index, channel in enumerate(turns.ravel().tolist())}
     return jnp.append(taken.ravel(), 0.0)[np.array([place.get(channel, -1) for channel in range(spare)])]

@@ -8,31 +8,29 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from epijax.core.families.base import Family
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.core.validation.structure import structure_of
-from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, judged
+from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, with_status
 from epijax.solve.families.dispatch import attempt_family
 from epijax.solve.steppers.fixed import solve_fixed
 from epijax.solve.steppers.grid import Times, breaks_of
 
 
 def solve_coarsely(model: Model, times: Times, keep: Sequence[str] | None) -> Trajectory:
-    """A run at about one step per unit of time, judged against one with half as many."""
-    if isinstance(model, Family):
+    """A run at about one step per unit of time, checked against one with half as many."""
+    if not model.__is_ode__:
         return attempt_family(model, times, keep)
     if structure_of(model).rough:  # two runs that agree prove nothing here: leave it to refinement
-        outline = eqx.filter_eval_shape(lambda: solve_fixed(model, times.values, 1, keep=keep))
-        shaped = eqx.filter(outline, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
-        return judged(jax.tree.map(lambda spec: jnp.zeros(spec.shape, spec.dtype), shaped), jnp.inf)
+        shapes = jax.eval_shape(lambda: eqx.filter(solve_fixed(model, times.values, 1, keep=keep), eqx.is_array))
+        return with_status(jax.tree.map(jnp.zeros_like, shapes), jnp.inf)
     on_grid = functools.partial(solve_fixed, model, keep=keep, batched=True)
     if times.substeps() > 1 or len(breaks_of(model)) or len(times.values) < 8:
         half = -(-times.substeps() // 2)
         run = on_grid(times.values, 2 * half)
-        return judged(run, discrepancy(run, on_grid(times.values, half)) / SMOOTH_GAIN)
+        return with_status(run, discrepancy(run, on_grid(times.values, half)) / SMOOTH_GAIN)
     run = on_grid(times.values, 1)
-    return judged(run, discrepancy(_every_other(run), on_grid(times.values[::2], 1)) / SMOOTH_GAIN)
+    return with_status(run, discrepancy(_every_other(run), on_grid(times.values[::2], 1)) / SMOOTH_GAIN)
 
 
 def _every_other(run: Trajectory) -> Trajectory:
