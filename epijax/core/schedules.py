@@ -1,8 +1,7 @@
 """Parameters that vary in time. Any number in a schedule may itself be a prior."""
 
-from collections.abc import Sequence
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx

@@ -45,7 +45,7 @@ def as_floats(value: object) -> Any:
     return namespace(value).asarray(value, dtype=float_type())
 
 
-def to_numpy(value: ArrayLike) -> np.ndarray:
+def to_numpy(value: ArrayLike | np.generic) -> np.ndarray:
     """A known array in NumPy, even if it is a random key."""
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)

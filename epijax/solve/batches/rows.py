@@ -9,10 +9,6 @@ from jaxtyping import Int, PyTree
 
 from epijax.core.trajectory import Status
 from epijax.runtime.rows import Index, write_rows
-from epijax.runtime.rows import on_host as on_host
-from epijax.runtime.rows import padded as padded
-from epijax.runtime.rows import row_count as row_count
-from epijax.runtime.rows import take_rows as take_rows
 
 
 class Solved(NamedTuple):

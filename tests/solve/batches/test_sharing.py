@@ -23,7 +23,7 @@ from tests.cluster import cluster  # noqa: F401
 
 MODEL = ej.models.SIR(beta=0.3, gamma=0.1, population=1000, initial={"I": 5})
 ROWS = {"beta": np.random.default_rng(0).uniform(0.1, 0.4, 3000)}
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 
 
 def sweep(**options):
@@ -101,7 +101,7 @@ import json, os, signal, sys
 import epijax, jax
 from epijax.runtime.checkpoint import Checkpoint, fingerprint
 from epijax.solve.batches import batch
-from tests.solve.test_sharing import sweep, with_priors
+from tests.solve.batches.test_sharing import sweep, with_priors
 
 devices, saved, solve_pieces, save = set(), [], batch.solve_pieces, Checkpoint.save
 
