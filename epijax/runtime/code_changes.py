@@ -9,7 +9,7 @@ import functools
 import sys
 import sysconfig
 import types
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence, Set
+from collections.abc import Callable, Hashable, Iterator, Mapping, MutableSequence, Sequence, Set
 from numbers import Number
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -32,7 +32,8 @@ _READS_ANY_ATTRIBUTE = {"getattr", "vars", "__dict__", "attrgetter", "asdict", "
 _CONSTRUCTORS = {"__init__", "__post_init__"}
 # Methods that read every attribute, yet count only where they are called by name.
 _BOOKKEEPING = {*_CONSTRUCTORS, "__repr__", "__str__", "__eq__", "__hash__", "__getstate__", "__replace__"}
-_CONTAINERS = (Mapping, Sequence, Set, Number, functools.partial, types.MethodType, property, staticmethod, classmethod)
+_DATA = (Mapping, MutableSequence, tuple, Set, Number)
+_WRAPPERS = (functools.partial, types.MethodType, property, staticmethod, classmethod)
 _MOST_WATCHED = 20_000
 _watched: dict[tuple[int, str], tuple[object, list[object]]] = {}
 """By an object's id and an attribute's name: the object, which keeps that id its own, and the value last seen."""
@@ -153,25 +154,31 @@ class _Reader:
         modules = (base.__module__ for base in kind.__mro__)
         return any(_package(name) not in sys.stdlib_module_names and self._is_library(name) for name in modules)
 
+    def _is_foreign_object(self, node: object) -> bool:
+        return not isinstance(node, type) and self._has_foreign_base(type(node))
+
     def _flattened(self, value: object) -> list[object]:
         """Data in full, and the id of each function, class, module or plain object, whose attributes then wait."""
         flat: list[object] = []
-        waiting, seen = [value], {}
+        waiting = [value]
+        seen: dict[int, tuple[int, object]] = {}  # where each container first came; holding it keeps its id its own
         while waiting:
             node = waiting.pop()
-            if isinstance(node, jax.core.Tracer) or id(node) in seen:
-                continue
-            if isinstance(node, types.CodeType):
+            if id(node) in seen:
+                flat.append(("again", seen[id(node)][0]))
+            elif isinstance(node, jax.core.Tracer):
+                flat.append("traced")
+            elif isinstance(node, types.CodeType):
                 self._names.update(names_loaded(node, _LOADS))
                 flat.append(node)
             elif node is None or isinstance(node, PLAIN):
                 self._names.update([node] if type(node) is str else [])
                 flat.append(node if type(node) in (str, bytes) else repr(node))
-            elif isinstance(node, _CONTAINERS) or (not isinstance(node, type) and self._has_foreign_base(type(node))):
-                seen[id(node)], parts = node, contents(node)
+            elif isinstance(node, _DATA + _WRAPPERS) or self._is_foreign_object(node):
+                seen[id(node)], parts = (len(flat), node), contents(node)
                 parts = [parts] if isinstance(parts, bytes) else parts
-                if isinstance(node, list):  # code may note each time that it is traced
-                    parts = [part for part in parts if part is not None and not isinstance(part, jax.core.Tracer)]
+                while isinstance(node, list) and parts and isinstance(parts[-1], jax.core.Tracer | None):
+                    parts.pop()  # code may note each time that it is traced
                 if not self._is_library(type(node).__module__):
                     parts += [type(node), _attributes(node)]
                 flat.append(len(parts))
@@ -182,28 +189,30 @@ class _Reader:
         return flat
 
     def _open(self, node: object) -> None:
+        """Queue the definition and the attributes of a function, a class, a module or a plain object."""
         if id(node) in self._opened:
             return
         self._opened.add(id(node))
-        always: object = None
-        attributes, reads_all = {}, False
+        definition: list[Any] = []
+        attributes: Mapping[str, object] = {}
+        reads_all = False
         if isinstance(node, types.FunctionType):
-            is_users = not self._is_library(node.__globals__.get("__name__"))
-            parts: Any = function_contents(node, with_globals=is_users) if is_users or node.__closure__ else None
-            always, attributes = parts, vars(node)
-            if is_users and any(map(_is_plain_class, [*parts[-2], *parts[-1].values()])):
-                self._names |= _CONSTRUCTORS
+            is_users, attributes = not self._is_library(node.__globals__.get("__name__")), vars(node)
+            if is_users or node.__closure__:  # a library's closure may hold the user's function
+                *_, cells, named = definition = function_contents(node, with_globals=is_users)
+                if is_users and any(map(_is_plain_class, [*cells, *named.values()])):
+                    self._names |= _CONSTRUCTORS
         elif isinstance(node, types.ModuleType):
             attributes = {} if self._is_library(node.__name__) else vars(node)
         elif isinstance(node, type):
             bases = [base for base in reversed(node.__mro__) if not self._is_library(base.__module__)]
             attributes = {name: member for base in bases for name, member in vars(base).items()}
-            reads_all = bool(bases) and self._has_foreign_base(node)
+            reads_all = self._has_foreign_base(node)
         else:
-            always, attributes = type(node), _attributes(node)
+            definition, attributes = [type(node)], _attributes(node)
         kept = {name: item for name, item in attributes.items() if not name.startswith("__") or callable(item)}
         # The names count too, as a new attribute may hide one of the class.
-        self._waiting.append((node, "<definition>", (always, " ".join(kept))))
+        self._waiting.append((node, "<definition>", (definition, " ".join(kept).encode())))
         for name, item in kept.items():
             is_read = name not in _BOOKKEEPING and (reads_all or name.startswith("__"))
             (self._waiting if is_read else self._unnamed).append((node, name, item))

@@ -9,7 +9,7 @@ import functools
 import hashlib
 import numbers
 import types
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, MutableSequence
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +52,7 @@ def contents(node: Any) -> bytes | list[object]:
         return repr(node).encode()
     if isinstance(node, Mapping):
         return list(node.items())
-    if isinstance(node, Sequence):
+    if isinstance(node, MutableSequence | tuple):
         return list(node)
     if isinstance(node, set | frozenset):
         return [*sorted(map(fingerprint, node))]
@@ -91,7 +91,7 @@ def _definition(node: type | types.FunctionType) -> list[object]:
     return function_contents(node, with_globals=not is_library)
 
 
-def function_contents(function: types.FunctionType, *, with_globals: bool = True) -> list[object]:
+def function_contents(function: types.FunctionType, *, with_globals: bool = True) -> list[Any]:
     """A function's code, its defaults, and the values that it reads from enclosing functions and from its module."""
     cells = []
     for cell in function.__closure__ or ():

@@ -1,3 +1,4 @@
+import collections
 import dataclasses
 import functools
 import logging
@@ -181,6 +182,10 @@ CHANGES = {
     "slots": (Slotted, lambda s: lambda: s.speed, set_speed),
     "module": (a_module, lambda s: lambda: s.speed, set_speed),
     "dict with dots": (lambda: Dotted(speed=-1.0), lambda s: lambda: s.speed, lambda s: s.update(speed=-2.0)),
+    "deque": (lambda: collections.deque([1.0]), lambda s: lambda: s[-1], lambda s: s.append(2.0)),
+    "text": (lambda: [collections.UserString("a")], lambda s: lambda: s[0] == "a", lambda s: s.clear()),
+    "gap": (lambda: [None, 1.0], lambda s: lambda: s[0], lambda s: s.reverse()),
+    "shared": (lambda: [[1.0], [2.0]] * 2, lambda s: lambda: s[0], lambda s: s.__setitem__(0, s[1])),
     "set": (set, lambda s: lambda: "school" in s, lambda s: s.add("school")),
     "array": (lambda: np.ones(2), lambda s: lambda: s[0], lambda s: s.fill(2.0)),
     "series": (lambda: pd.Series({"a": 1.0}), lambda s: lambda: s["a"], lambda s: s.update({"a": 2.0})),
