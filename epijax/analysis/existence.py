@@ -66,17 +66,13 @@ _REASONS = {
 }
 
 
-def first_reason(*checks: tuple[Any, Any]) -> Any:
-    """The reason of the first (failed, reason) pair that failed, or `Why.EXISTS`."""
+def first_reason(*checks: Any) -> Any:
+    """The first reason that holds, or `Why.EXISTS`. A check is an earlier step's reason, or (failed, its reason)."""
     why: Any = 0
-    for failed, reason in reversed(checks):
+    for check in reversed(checks):
+        failed, reason = check if isinstance(check, tuple) else (check != 0, check)
         why = jnp.where(failed, int(reason) if isinstance(reason, Why) else reason, why)
     return why
-
-
-def passed_on(why: Any) -> tuple[Any, Any]:
-    """An earlier step's reason, as a pair for `first_reason`."""
-    return why != 0, why
 
 
 def or_nan(value: Any, why: Any) -> Any:

@@ -10,9 +10,9 @@ import numpy as np
 
 from epijax.analysis.existence import Why, or_nan, prepare_ode, require
 from epijax.analysis.linearisation.matrices import ratio
-from epijax.analysis.linearisation.steady import sent_home
+from epijax.analysis.linearisation.steady import made_susceptible
 from epijax.analysis.outbreak.bilinear import bilinear_form, is_bilinear, solve_final_size
-from epijax.analysis.outbreak.ending import catching_flows, ending_of, is_renewed, renewing_flows, with_known_jumps
+from epijax.analysis.outbreak.ending import ending_of, incidence_flows, is_renewed, renewing_flows, with_known_jumps
 from epijax.analysis.roles import pack, roles_of, unpack
 from epijax.core.flows import add_up
 from epijax.core.model import Model
@@ -52,7 +52,7 @@ def remaining_infections(model: Model, t: Any, values: Mapping[str, Any]) -> Any
     """
     frozen = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, model.at(t))
     moved, why = _moved(frozen, values)
-    return or_nan(add_up(moved[name] for name in catching_flows(frozen, roles_of(frozen))), why)
+    return or_nan(add_up(moved[name] for name in incidence_flows(frozen, roles_of(frozen))), why)
 
 
 @eqx.filter_jit
@@ -74,7 +74,7 @@ def _moved_in_closed_form(model: Model, values: Mapping[str, Any]) -> tuple[dict
     form = bilinear_form(model, roles, values)
     s, x = pack(values, roles.susceptible), pack(values, roles.carriers)
     infected, stays, why = solve_final_size(form, s, x)
-    base = sent_home(model, roles, values, roles.carriers)
+    base = made_susceptible(model, roles, values, roles.carriers)
 
     def rates(x: Any) -> dict[str, Any]:
         flows = model.flows_at(0.0, base | unpack(x, roles.carriers, shape))
@@ -97,7 +97,7 @@ def _fractions(model: Model, moved: Mapping[str, Any], by: str | None) -> Any:
     if by == "outcome":
         return {name: count / jnp.sum(sizes) for name, count in _outcomes(model, moved).items()}
     infected = add_up(start[name] for name in people if name in roles.carriers)
-    infected += add_up(moved[name] for name in catching_flows(model, roles))
+    infected += add_up(moved[name] for name in incidence_flows(model, roles))
     return ratio(infected, sizes, np.nan) if by == "group" else jnp.sum(infected) / jnp.sum(sizes)
 
 
@@ -119,7 +119,7 @@ def _outcomes(model: Model, moved: Mapping[str, Any]) -> dict[str, Any]:
                 counts[flow.target or name] = counts.get(flow.target or name, 0.0) + jnp.sum(moved[name])
     for name in set(roles.carriers) - passing - set(model.reservoirs):
         if all(flow.source != name for flow in flows.values()):  # infected for life
-            caught = add_up(jnp.sum(moved[way]) for way in catching_flows(model, roles) if flows[way].target == name)
+            caught = add_up(jnp.sum(moved[way]) for way in incidence_flows(model, roles) if flows[way].target == name)
             counts[name] = counts.get(name, 0.0) + jnp.sum(start[name]) + caught
         else:
             counts.pop(name, None)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.existence import UndefinedError, Why, first_reason, or_nan, passed_on, require
+from epijax.analysis.existence import UndefinedError, Why, first_reason, or_nan, require
 from epijax.analysis.linearisation.linear import at_disease_free, has_unlisted_carrier, linearise
 from epijax.analysis.linearisation.matrices import ratio, spectral_radius
 from epijax.analysis.operators.dispatch import check_grid, operator_radius, require_infection
@@ -79,7 +79,7 @@ def rt_along_run(model: Model, times: Any, states: Mapping[str, Any], *, by_grou
         And a `Why`, for `existence.require`, that is not 0 if it exists at no time or the flows have a fault.
     """
     values, why = jax.vmap(functools.partial(_by_group if by_group else radius_and_reason, model))(times, states)
-    unlisted = jax.vmap(functools.partial(_misses_a_carrier, model))(times, states)
+    unlisted = jax.vmap(functools.partial(_has_unlisted_carrier_at, model))(times, states)
     # One bad time is a NaN in the curve. A fault in the flows may show at only some times, but spoils them all.
     faults = (jnp.any(why == int(Why.NONLINEAR)), Why.NONLINEAR), (jnp.any(unlisted), Why.UNLISTED)
     overall = first_reason((jnp.all(why != 0), why[0]), *faults)
@@ -131,7 +131,7 @@ def radius_and_reason(model: Model, t: Any, values: Mapping[str, Any] | None) ->
         linear = at_disease_free(ode, t) if values is None else linearise(ode, roles_of(ode), t, values, present=True)
         matrix, why = linear.next_generation()
         radius = spectral_radius(matrix)
-    return radius, first_reason(passed_on(why), (~jnp.isfinite(radius), Why.NOT_FINITE))
+    return radius, first_reason(why, (~jnp.isfinite(radius), Why.NOT_FINITE))
 
 
 @eqx.filter_jit
@@ -140,7 +140,7 @@ def compiled_r0(model: Model) -> tuple[Any, Any]:
     return radius_and_reason(model, 0.0, None)
 
 
-def _misses_a_carrier(model: Model, t: Any, values: Mapping[str, Any]) -> Any:
+def _has_unlisted_carrier_at(model: Model, t: Any, values: Mapping[str, Any]) -> Any:
     if (ode := model.__as_ode__()) is None:
         return jnp.asarray(False)
     roles = roles_of(ode)

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.analysis.existence import UndefinedError
+from epijax.core.flows import Flow, net_change
 from epijax.core.model import Model
+from epijax.core.schedules import schedules_in
 from epijax.core.validation.structure import structure_of
 
 Edge = tuple[str | None, str | None]
@@ -70,8 +72,8 @@ def roles_of(model: Model) -> Roles:
     for first in susceptible:
         if first not in home:
             home |= dict.fromkeys(ordered(reachable([first], links + [(b, a) for a, b in links])), first)
-    drivers = _drivers(model, [name for name in model.reservoirs if name not in home and name not in infected])
-    carriers = infected | drivers
+    shed = _shed_by_infected(model, [name for name in model.reservoirs if name not in home and name not in infected])
+    carriers = infected | shed
     well = [(a, b) for a, b in edges if a not in carriers and b not in carriers]
     exits = {b for a, b in edges if a in carriers} - set(susceptible)
     after = (reachable(carriers, edges) - reachable(home.values(), well) | exits) - carriers
@@ -88,7 +90,7 @@ def roles_of(model: Model) -> Roles:
     )
 
 
-def _drivers(model: Model, candidates: Sequence[str]) -> set[str]:
+def _shed_by_infected(model: Model, candidates: Sequence[str]) -> set[str]:
     """The reservoirs among `candidates` whose inflow is computed from the infected: bacteria that they shed."""
     if not candidates:
         return set()
@@ -112,6 +114,16 @@ def _drivers(model: Model, candidates: Sequence[str]) -> set[str]:
     return {name for name in candidates if depends(name)}
 
 
+def infected_people(model: Model) -> tuple[str, ...]:
+    """The carriers other than vectors and reservoirs."""
+    return tuple(name for name in roles_of(model).carriers if name not in model.reservoirs)
+
+
+def is_autonomous(model: Model) -> bool:
+    """Whether the rates are the same at all times."""
+    return not (schedules_in(model) or structure_of(model).opaque_in_time)
+
+
 def all_but_dead(model: Model) -> tuple[str, ...]:
     """The compartments that can be steady, reservoirs included. The dead only add up."""
     return tuple(name for name in model.compartments if name not in model.dead)
@@ -120,6 +132,11 @@ def all_but_dead(model: Model) -> tuple[str, ...]:
 def pack(values: Mapping[str, Any], names: Sequence[str]) -> Any:
     """The named compartments as one vector, group by group within each."""
     return jnp.concatenate([jnp.ravel(values[name]) for name in names])
+
+
+def net_vector(flows: Iterable[Flow], names: Sequence[str], shape: tuple[int, ...]) -> Any:
+    """The rates of change that `flows` give the named compartments, packed."""
+    return pack(net_change(flows, names, shape), names)
 
 
 def unpack(vector: Any, names: Sequence[str], shape: tuple[int, ...]) -> dict[str, Any]:

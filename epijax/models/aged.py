@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from epijax.core.families.ageing import Aged, age_options
+from epijax.core.families.ageing import Aged, with_age
 from epijax.core.families.profiles import Profile
 from epijax.core.model import Parameter
+from epijax.core.transforms.rewiring import changed
 from epijax.models.basic import SIR, SIS
 from epijax.runtime.errors import InputError
 
@@ -37,17 +38,11 @@ class AgeOfInfectionSIR(Aged):
         grid_tolerance: float = 0.01,
         **options: Any,
     ) -> None:
-        fields = age_options(
-            SIR(beta, gamma, **options),
-            oldest,
-            cells,
-            grid_tolerance,
-            profiles={"gamma": Profile.of("recovery", recovery)},
-            infectivity=infectivity,
-            resets="infection",
-            density=1.0,
-        )
-        Aged.__init__(self, **fields, newborn=("I",))
+        sir = SIR(beta, gamma, **options)
+        grid: dict[str, Any] = {"oldest": oldest, "cells": cells, "grid_tolerance": grid_tolerance}
+        profiles = {"gamma": Profile.of("recovery", recovery)}
+        aged = with_age(sir, profiles=profiles, infectivity=infectivity, resets="infection", density=1.0, **grid)
+        Aged.__init__(self, **vars(changed(aged, newborn=("I",))))
 
     def check(self) -> None:
         super().check()
@@ -91,8 +86,8 @@ class AntigenicDrift(Aged):
         if shape.kind == "cells":
             raise InputError(f"susceptibility must be a function or a curve such as ej.Ramp; got {susceptibility!r}.")
         sis = SIS(beta, gamma, **options)
-        fields = age_options(sis, oldest, cells, grid_tolerance, profiles={"beta": shape}, resets="recovery")
-        Aged.__init__(self, **fields)
+        grid: dict[str, Any] = {"oldest": oldest, "cells": cells, "grid_tolerance": grid_tolerance}
+        Aged.__init__(self, **vars(with_age(sis, profiles={"beta": shape}, resets="recovery", **grid)))
         self.speed = speed
 
     def default_density(self) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from epijax.analysis.equilibria.equilibrium import Equilibrium, equilibria_of, prepare_steady
 from epijax.analysis.existence import UndefinedError
-from epijax.analysis.roles import roles_of
+from epijax.analysis.roles import infected_people
 from epijax.core.model import Model
 from epijax.core.parameters import with_parameters
 from epijax.core.validation.values import prepare
@@ -93,5 +93,4 @@ def bifurcation(model: Model, parameter: str, values: Any) -> Bifurcation:
     found = [equilibria_of(prepare(with_parameters(given, {parameter: value}), "bifurcation")) for value in grid]
     if not any(found):
         raise UndefinedError(f"The model has no equilibrium for {parameter} from {grid[0]:g} to {grid[-1]:g}.")
-    people = tuple(name for name in roles_of(model).carriers if name not in model.reservoirs)
-    return Bifurcation(parameter, grid, found, people)
+    return Bifurcation(parameter, grid, found, infected_people(model))

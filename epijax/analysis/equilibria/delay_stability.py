@@ -10,12 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy.integrate import solve_ivp
+from scipy.linalg import block_diag
+from scipy.optimize import brentq
+from threadpoolctl import threadpool_limits
 
 from epijax.analysis.equilibria.equilibrium import equilibrium
 from epijax.analysis.existence import UndefinedError
 from epijax.analysis.operators.delay import response_of
 from epijax.analysis.roles import all_but_dead, unpack
-from epijax.core.families.base import Instant
 from epijax.core.families.delay import DelayModel, Past, reach_of
 from epijax.core.families.renewal import RenewalForm
 from epijax.core.parameters import with_parameters
@@ -129,7 +132,6 @@ def _prepared(model: Any, verb: str) -> DelayModel:
 
 def _hopf_point(model: DelayModel, parameter: str, between: tuple[float, float], verb: str) -> HopfPoint | str:
     """The point, or the reason that there is none."""
-    from scipy.optimize import brentq
 
     def root(value: float) -> complex:
         return _stability(_prepared(with_parameters(model, {parameter: value}), verb)).roots[0]
@@ -155,16 +157,14 @@ def _linearised(model: DelayModel, point: Any) -> tuple[Any, Any]:
 
 def _steady_point(model: DelayModel) -> np.ndarray:
     names, pasts = all_but_dead(model), model.past()
-    if not model.rests_where_flows_balance:
+    if (ode := model.__as_ode__()) is None:
         return _steady_with_delayed_flows(model)
-    state = model.state(model.start() | jax.device_get(dict(equilibrium(Instant((model,))).states)))
+    state = model.state(model.start() | jax.device_get(dict(equilibrium(ode).states)))
     return np.concatenate([np.ravel(state[name]) for name in [*names, *pasts]])
 
 
 def _steady_with_delayed_flows(model: DelayModel) -> np.ndarray:
     """Exponential delays of the same mass and mean have the same steady states, and conserve the same totals."""
-    from scipy.integrate import solve_ivp
-
     start, pasts, groups = model.start(), list(model.past().values()), math.prod(model.shape)
     people = np.concatenate([np.ravel(start[name]) for name in all_but_dead(model)])
     mass = np.repeat([past.transform(0.0) for past in pasts], groups)
@@ -211,8 +211,6 @@ def _collocated(past: Past, span: float, degree: int) -> tuple[np.ndarray, np.nd
 
 
 def _roots(jacobian: np.ndarray, pasts: list[Past], spans: list[float], groups: int, degree: int) -> np.ndarray:
-    from scipy.linalg import block_diag
-
     count = len(jacobian) - groups * len(pasts)
     parts = [_collocated(past, span, degree) for past, span in zip(pasts, spans, strict=True) for _ in range(groups)]
     now = np.diag([mean[0] for _, mean in parts])
@@ -230,8 +228,6 @@ def _roots(jacobian: np.ndarray, pasts: list[Past], spans: list[float], groups: 
 
 
 def _stability(model: DelayModel) -> DelayStability:
-    from threadpoolctl import threadpool_limits
-
     point = _steady_point(model)
     jacobian = np.asarray(_linearised(model, point)[1])
     pasts, groups, names = list(model.past().values()), math.prod(model.shape), all_but_dead(model)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.existence import Why, first_reason, passed_on, prepare_ode, require
+from epijax.analysis.existence import Why, first_reason, prepare_ode, require
 from epijax.analysis.linearisation.linear import checked_linear
 from epijax.analysis.linearisation.matrices import epsilon, ratio, spectral_radius
 from epijax.analysis.linearisation.steady import (
@@ -23,15 +23,13 @@ from epijax.analysis.linearisation.steady import (
     settle,
     with_implicit_derivative,
 )
-from epijax.analysis.roles import Roles, all_but_dead, pack, roles_of, unpack
+from epijax.analysis.roles import Roles, all_but_dead, is_autonomous, pack, roles_of, unpack
 from epijax.core.flows import Flow, Infection, add_up
 from epijax.core.model import Model
-from epijax.core.schedules import schedules_in
-from epijax.core.transforms.parts import parts_of
-from epijax.core.validation.structure import structure_of
+from epijax.core.transforms.parts import resolve
 from epijax.core.validation.values import is_abstract, prepare, require_model
 from epijax.runtime.arrays import without_gradients
-from epijax.runtime.errors import EpijaxWarning, InputError, unknown_name
+from epijax.runtime.errors import EpijaxWarning, InputError
 
 _FIRST_SHARES = np.geomspace(0.9, 1e-8, 25)
 
@@ -50,9 +48,7 @@ class Equilibrium(eqx.Module):
     compartments: tuple[str, ...] = eqx.field(static=True, repr=False)
 
     def __getitem__(self, name: str) -> Any:
-        if not (parts := parts_of(name, self.compartments)):
-            raise unknown_name("living compartment", name, self.compartments)
-        return add_up(self.states[part] for part in parts)
+        return add_up(self.states[part] for part in resolve([name], self.compartments, "living compartment"))
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -101,7 +97,7 @@ def prepare_steady(model: Model, verb: str, *, traceable: bool = True) -> Model:
     model = prepare_ode(model, verb)
     if not traceable and is_abstract(model):
         raise InputError(f"{verb} searches, so it cannot run under jit, grad or vmap; ej.equilibrium can.")
-    if schedules_in(model) or structure_of(model).opaque_in_time:
+    if not is_autonomous(model):
         warnings.warn(f"The rates change in time; {verb} holds them at their values at t = 0.", EpijaxWarning, 3)
     return model
 
@@ -172,9 +168,8 @@ def _search(model: Model, roles: Roles, start: Any, rounds: Any, first_step: Any
     flows = model.flows_at(0.0, refilled).values()
     force = add_up(jnp.sum(flow.rate) for flow in flows if isinstance(flow, Infection))
     least = epsilon() ** 0.55 * start.sum()  # at R0 = 1 the search stops just short of no infection
-    infectious = (force > 1e-4 * least * jacobian_of(_field(model), y)[3]) & (
-        pack(values, roles.carriers).sum() > least
-    )
+    fastest = jacobian_of(_field(model), y)[3]
+    infectious = (force > 1e-4 * least * fastest) & (pack(values, roles.carriers).sum() > least)
     return y, found & infectious & ~died_out(roles, _state(model, start), values)
 
 
@@ -187,11 +182,11 @@ def _without_disease(model: Model, roles: Roles) -> tuple[Any, Any, Any]:
     """The disease-free state, whether it is steady, and any reason that it is not where the model comes to rest."""
     values, drifts, why = disease_free(model, roles)
     y = pack(values, all_but_dead(model))
-    _, change, traffic, fastest = jacobian_of(_field(model), y)
-    steady = (why == 0) & jnp.all(jnp.abs(change) <= epsilon() ** 0.5 * traffic + 100 * epsilon() * fastest * y.sum())
+    _, change, turnover, fastest = jacobian_of(_field(model), y)
+    steady = (why == 0) & jnp.all(jnp.abs(change) <= epsilon() ** 0.5 * turnover + 100 * epsilon() * fastest * y.sum())
     matrix, no_r0 = checked_linear(model, roles, 0.0, values, drifts, why).next_generation()
     invaded = spectral_radius(matrix) > 1 + 1e-9
-    return y, steady, first_reason(passed_on(why), ((no_r0 != 0) | invaded | ~steady, Why.NO_ENDEMIC_STATE))
+    return y, steady, first_reason(why, ((no_r0 != 0) | invaded | ~steady, Why.NO_ENDEMIC_STATE))
 
 
 @eqx.filter_jit
@@ -218,10 +213,8 @@ def _candidates(model: Model) -> tuple[Equilibrium, Any]:
     roles = roles_of(model)
     free, steady, _ = _without_disease(model, roles)
     shares = np.append(0.5, _FIRST_SHARES)
-    rounds, first_steps = (
-        np.append(30, np.full(len(_FIRST_SHARES), 2)),
-        np.append(1.0, np.full(len(_FIRST_SHARES), 1e6)),
-    )
+    is_first = np.arange(len(shares)) == 0
+    rounds, first_steps = np.where(is_first, 30, 2), np.where(is_first, 1.0, 1e6)
     ys, found = jax.lax.map(
         lambda row: _search(model, roles, _seeded(model, roles, row[0]), row[1], row[2], 100),
         (shares, rounds, first_steps),

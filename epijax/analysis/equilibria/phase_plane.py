@@ -10,13 +10,12 @@ import numpy as np
 from epijax.analysis.equilibria.equilibrium import equilibria_of
 from epijax.analysis.existence import prepare_ode
 from epijax.analysis.reproduction import has_reproduction_number
+from epijax.analysis.roles import is_autonomous
 from epijax.core.flows import net_change
 from epijax.core.model import Model
-from epijax.core.schedules import schedules_in
-from epijax.core.transforms.parts import parts_of
-from epijax.core.validation.structure import structure_of
+from epijax.core.transforms.parts import resolve
 from epijax.runtime.arguments import positive_number
-from epijax.runtime.errors import InputError, unknown_name
+from epijax.runtime.errors import InputError
 from epijax.solve.simulate import simulate
 
 if TYPE_CHECKING:
@@ -34,9 +33,7 @@ def phase_plane(model: Model, x: str = "S", y: str = "I", *, until: float, ax: "
     from epijax.core.plotting.style import COLOURS, label_counts, new_axes
 
     model = prepare_ode(model, "phase_plane")
-    for name in (x, y):
-        if not parts_of(name, model.compartments):
-            raise unknown_name("compartment", name, model.compartments)
+    resolve((x, y), model.compartments, "compartment")
     if x == y:
         raise InputError(f"phase_plane needs two different compartments; got {x!r} twice.")
     run = simulate(model, until, every=positive_number("until", until) / 2000)
@@ -45,7 +42,7 @@ def phase_plane(model: Model, x: str = "S", y: str = "I", *, until: float, ax: "
     ax.grid(False)
     ax.plot(across, up, color=COLOURS[0], label="run", zorder=3)
     ax.plot(across[0], up[0], "s", color=COLOURS[0], label="start", zorder=3, clip_on=False)
-    autonomous = not (schedules_in(model) or structure_of(model).opaque_in_time)
+    autonomous = is_autonomous(model)
     if autonomous and has_reproduction_number(model) and not {x, y} & set(model.dead):
         states = equilibria_of(model)
         for stable, label, face in ((True, "stable", "black"), (False, "unstable", "white")):

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.existence import Why, first_reason, passed_on
+from epijax.analysis.existence import Why, first_reason
 from epijax.analysis.linearisation.matrices import epsilon, ratio, solve_dominant, spread
 from epijax.analysis.linearisation.steady import disease_free
-from epijax.analysis.roles import Roles, pack, positions, roles_of, unpack
-from epijax.core.flows import Infection, State, net_change
+from epijax.analysis.roles import Roles, net_vector, pack, positions, roles_of, unpack
+from epijax.core.flows import Infection, State
 from epijax.core.model import Model
 
 
@@ -46,7 +46,7 @@ class Linear(NamedTuple):
         times = solve_dominant(rates, jnp.column_stack([columns, np.ones(len(rates))]))
         # V is a non-singular M-matrix exactly if V^-1 1 is positive; the bound catches one singular but for rounding.
         ends = jnp.all((times[:, -1] > 0) & (times[:, -1] * jnp.diag(rates) < 0.01 / epsilon()))
-        return times[:, :-1], first_reason(passed_on(self.why), (~ends, Why.ENDLESS))
+        return times[:, :-1], first_reason(self.why, (~ends, Why.ENDLESS))
 
     def next_generation(self) -> tuple[Any, Any]:
         """F V^-1 on the entries, and any reason that it does not exist."""
@@ -69,8 +69,8 @@ def linearise(model: Model, roles: Roles, t: Any, values: Mapping[str, Any], *, 
         gains = [Infection(None, flow.target, flow.arriving()) for flow in infections]
         others = [flow for flow in flows if not isinstance(flow, Infection)]
         others += [Infection(flow.source, None, flow.leaving()) for flow in infections if flow.source in roles.carriers]
-        new = pack(net_change(gains, roles.entries, shape), roles.entries)
-        return new, -pack(net_change(others, roles.carriers, shape), roles.carriers)
+        new = net_vector(gains, roles.entries, shape)
+        return new, -net_vector(others, roles.carriers, shape)
 
     carried = pack(values, roles.carriers).astype(float)
     (new, transitions), imported = jax.jacfwd(lambda x: ((out := rates(x)), out[0]), has_aux=True)(0 * carried)
@@ -105,7 +105,7 @@ def at_disease_free(model: Model, t: Any = 0.0) -> Linear:
 def checked_linear(model: Model, roles: Roles, t: Any, values: Mapping[str, Any], drifts: Any, why: Any) -> Linear:
     """F and V at what `disease_free` returned, with every reason that they may not give a threshold."""
     linear = linearise(model, roles, t, values)
-    checks = [passed_on(why), passed_on(linear.why), (has_unlisted_carrier(model, roles, t, values), Why.UNLISTED)]
+    checks = [why, linear.why, (has_unlisted_carrier(model, roles, t, values), Why.UNLISTED)]
     if roles.moves_without_disease:
         doubled = linearise(model, roles, t, {name: 2 * size for name, size in values.items()})
         gap = jnp.abs(doubled.jacobian - linear.jacobian)

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 
 from epijax.analysis.existence import Why, first_reason
 from epijax.analysis.linearisation.matrices import epsilon, ratio, solve_dominant
-from epijax.analysis.roles import Roles, pack, unpack
-from epijax.core.flows import Flow, add_up, net_change
+from epijax.analysis.roles import Roles, net_vector, pack, unpack
+from epijax.core.flows import Flow, add_up
 from epijax.core.model import Model
 from epijax.runtime.arrays import without_gradients
 
 Field = Callable[[Any], tuple[Any, Any]]
-"""From a state vector to its rate of change, and to the traffic in and out that this is the balance of."""
+"""From a state vector to its rate of change, and to the turnover in and out that this is the balance of."""
 
 
 def balance(flows: Sequence[Flow], names: Sequence[str], shape: tuple[int, ...]) -> tuple[Any, Any]:
     """What a `Field` returns, for these flows."""
-    traffic = {
+    turnover = {
         name: add_up(
             [jnp.zeros(shape)]
             + [jnp.abs(flow.arriving()) for flow in flows if flow.target == name]
@@ -31,14 +31,14 @@ def balance(flows: Sequence[Flow], names: Sequence[str], shape: tuple[int, ...])
         )
         for name in names
     }
-    return pack(net_change(flows, names, shape), names), pack(traffic, names)
+    return net_vector(flows, names, shape), pack(turnover, names)
 
 
 def jacobian_of(field: Field, y: Any) -> tuple[Any, Any, Any, Any]:
-    """The field's Jacobian, change and traffic at `y`, and the fastest rate per head."""
-    jacobian, (change, traffic) = jax.jacfwd(lambda y: ((out := field(y))[0], out), has_aux=True)(y)
-    fastest = jnp.maximum(jnp.max(jnp.abs(jnp.diag(jacobian))), ratio(traffic.sum(), y.sum()))
-    return jacobian, change, traffic, jnp.where(fastest > 0, fastest, 1.0)
+    """The field's Jacobian, change and turnover at `y`, and the fastest rate per head."""
+    jacobian, (change, turnover) = jax.jacfwd(lambda y: ((out := field(y))[0], out), has_aux=True)(y)
+    fastest = jnp.maximum(jnp.max(jnp.abs(jnp.diag(jacobian))), ratio(turnover.sum(), y.sum()))
+    return jacobian, change, turnover, jnp.where(fastest > 0, fastest, 1.0)
 
 
 def settle(
@@ -53,8 +53,8 @@ def settle(
 
     def step(carry: Any) -> Any:
         count, y, length, _ = carry
-        jacobian, change, traffic, fastest = jacobian_of(field, y)
-        found = jnp.all(jnp.abs(change) <= 200 * epsilon() * traffic + negligible * fastest)
+        jacobian, change, turnover, fastest = jacobian_of(field, y)
+        found = jnp.all(jnp.abs(change) <= 200 * epsilon() * turnover + negligible * fastest)
         moved = y + solve(identity * fastest / length - jacobian, change[:, None])[:, 0]
         allowed = jnp.all(moved >= -negligible)
         y = jnp.where(allowed & ~found, jnp.maximum(moved, 0.0), y)
@@ -99,10 +99,10 @@ def _value_of_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 def before_infection(model: Model, roles: Roles) -> dict[str, Any]:
     """The state at t = 0 with the infected and the recovered back among their population's susceptibles."""
-    return sent_home(model, roles, model.start(), (*roles.carriers, *roles.after))
+    return made_susceptible(model, roles, model.start(), (*roles.carriers, *roles.after))
 
 
-def sent_home(model: Model, roles: Roles, values: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+def made_susceptible(model: Model, roles: Roles, values: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
     """`values` with the named compartments emptied into their population's susceptibles."""
     values = dict(values)
     for name in names:
@@ -137,16 +137,16 @@ def disease_free(
     fixed = jax.lax.stop_gradient(start)
     searched = field_of(without_gradients(model), roles, without_gradients(t), without_gradients(values))
     mixed = fixed + fixed.mean()
-    changes, traffic = jax.vmap(searched)(jnp.stack([fixed, mixed, 2 * mixed]))
-    noise = 1e3 * epsilon() * traffic.sum(axis=1)
+    changes, turnover = jax.vmap(searched)(jnp.stack([fixed, mixed, 2 * mixed]))
+    noise = 1e3 * epsilon() * turnover.sum(axis=1)
     proportional = jnp.abs(changes[2] - 2 * changes[1]).sum() <= noise[2]
     drifts = proportional & jnp.any(jnp.abs(changes.sum(axis=1)) > noise)
 
     def at_fixed_size(field: Field) -> Field:
         def diluted(y: Any) -> tuple[Any, Any]:
-            change, traffic = field(y)
+            change, turnover = field(y)
             dilution = jnp.where(drifts, ratio(change.sum(), y.sum()), 0.0) * y
-            return change - dilution, traffic + jnp.abs(dilution)
+            return change - dilution, turnover + jnp.abs(dilution)
 
         return diluted
 

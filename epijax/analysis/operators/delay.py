@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.existence import UndefinedError, Why, first_reason, passed_on
+from epijax.analysis.existence import UndefinedError, Why, first_reason
 from epijax.analysis.linearisation.linear import is_nonlinear, saturation
 from epijax.analysis.linearisation.matrices import epsilon, ratio
 from epijax.analysis.linearisation.steady import disease_free
@@ -110,7 +110,7 @@ def delay_radius(model: DelayModel, t: Any, values: Mapping[str, Any] | None) ->
     longest = jnp.max(jnp.array([jnp.dot(*past.atoms()) for past in pasts.values()]))
     small = epsilon() ** 0.42 / jax.lax.stop_gradient(1 + longest)
     near, far = jax.vmap(lambda rate: _radius(generation(rate)))(small * np.array([1.0, 2.0]))
-    return 2 * near - far, first_reason(passed_on(why), (near > 1.5 * far, Why.ENDLESS))
+    return 2 * near - far, first_reason(why, (near > 1.5 * far, Why.ENDLESS))
 
 
 def _radius(matrix: Any) -> Any:

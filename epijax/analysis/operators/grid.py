@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import bicgstab
 
-from epijax.analysis.existence import Why, first_reason, passed_on
+from epijax.analysis.existence import Why, first_reason
 from epijax.analysis.linearisation.linear import is_nonlinear, linearise, saturation
 from epijax.analysis.linearisation.matrices import epsilon, ratio
 from epijax.analysis.linearisation.steady import before_infection, disease_free
@@ -46,11 +46,8 @@ def _leading_vector(apply: Callable[[Any], Any], size: int) -> tuple[Any, Any]:
         power = jax.lax.fori_loop(0, 40, lambda _, p: (square := p @ p) / jnp.abs(square).max(), power)
         mix = power[:, 0] / jnp.linalg.norm(power[:, 0])
         image = small @ mix
-        return (
-            count + 1,
-            mix @ basis[:-1],
-            ratio(jnp.linalg.norm(image - (mix @ image[:-1]) * jnp.append(mix, 0.0)), scale),
-        )
+        residual = jnp.linalg.norm(image - (mix @ image[:-1]) * jnp.append(mix, 0.0))
+        return count + 1, mix @ basis[:-1], ratio(residual, scale)
 
     allowed = epsilon() ** 0.4
     start = (0, jnp.full(size, size**-0.5), jnp.inf)
@@ -91,7 +88,7 @@ def diffusion_radius(model: Diffused, t: Any, values: Mapping[str, Any] | None) 
         if values is None:
             densities, _, why = disease_free(_StartingFrom(base, densities), roles, t)
         linear = linearise(base, roles, t, densities, present=values is not None)
-        return linear.arrivals @ linear.new, linear.transitions, first_reason(passed_on(why), passed_on(linear.why))
+        return linear.arrivals @ linear.new, linear.transitions, first_reason(why, linear.why)
 
     sizes = {name: jnp.asarray(size, float) for name, size in (values or model.start()).items()}
     new, transitions, why = model.in_each_cell(local, sizes)
@@ -100,14 +97,12 @@ def diffusion_radius(model: Diffused, t: Any, values: Mapping[str, Any] | None) 
     edges = model.loss_at_edges()[None]
 
     def stays(people: Any) -> Any:
-        return jnp.einsum("ab...,b...->a...", transitions, people) + on_grid * (
-            edges * people - model.laplacian(people)
-        )
+        leaving = on_grid * (edges * people - model.laplacian(people))
+        return jnp.einsum("ab...,b...->a...", transitions, people) + leaving
 
     # With the rates averaged over space, sines or cosines solve it exactly; they precondition the rest.
-    waves = [
-        (2 - 2 * np.cos(np.pi * np.arange(2 * n) / n)) / w**2 for n, w in zip(model.cells, model.widths, strict=True)
-    ]
+    sides = zip(model.cells, model.widths, strict=True)
+    waves = [(2 - 2 * np.cos(np.pi * np.arange(2 * n) / n)) / width**2 for n, width in sides]
     spectrum: Any = sum(np.meshgrid(*waves[:-1], waves[-1][: model.cells[-1] + 1], indexing="ij"))
     spectrum.flat[0] += model.absorbing  # an odd extension has no mean
     mean = jax.lax.stop_gradient(jnp.diagonal(transitions.mean(axis=axes)).reshape(on_grid.shape))
@@ -121,16 +116,14 @@ def diffusion_radius(model: Diffused, t: Any, values: Mapping[str, Any] | None) 
 
     def solve(operator: Callable[[Any], Any], people: Any) -> Any:
         solved = bicgstab(operator, people, M=precondition, tol=epsilon() ** 0.7, maxiter=1000)[0]
-        missed = jnp.linalg.norm((operator(solved) - people).ravel()) > epsilon() ** 0.45 * jnp.linalg.norm(
-            people.ravel()
-        )
-        return jnp.where(missed, jnp.nan, solved)
+        residual = jnp.linalg.norm((operator(solved) - people).ravel())
+        return jnp.where(residual > epsilon() ** 0.45 * jnp.linalg.norm(people.ravel()), jnp.nan, solved)
 
     def generation(cases: Any) -> Any:
         return jnp.einsum("ab...,b...->a...", new, jax.lax.custom_linear_solve(stays, cases, solve, solve))
 
     radius, unsolved = _radius(generation, (len(moving), *model.cells))
-    return radius, first_reason(passed_on(why.max()), passed_on(unsolved))
+    return radius, first_reason(why.max(), unsolved)
 
 
 def _per_head_matrices(model: Aged, flows: Mapping[str, Flow], names: tuple[str, ...]) -> tuple[Any, Any]:
@@ -244,4 +237,4 @@ def age_radius(model: Aged, t: Any, values: Mapping[str, Any] | None) -> tuple[A
         return scale * linear(people)
 
     radius, why = _radius(generation, (ages + 1, *nobody.shape[1:]))
-    return radius, first_reason((nonlinear, Why.NONLINEAR), (radius > epsilon() ** -0.7, Why.ENDLESS), passed_on(why))
+    return radius, first_reason((nonlinear, Why.NONLINEAR), (radius > epsilon() ** -0.7, Why.ENDLESS), why)

@@ -14,11 +14,10 @@ import numpy as np
 
 from epijax.analysis.linearisation.linear import Linear
 from epijax.analysis.linearisation.matrices import epsilon, ratio, solve_dominant, spread
-from epijax.analysis.linearisation.steady import only_derivative, sent_home, value_of
-from epijax.analysis.roles import Roles, pack, reachable, roles_of, unpack
-from epijax.core.flows import Flow, Infection, net_change
+from epijax.analysis.linearisation.steady import made_susceptible, only_derivative, value_of
+from epijax.analysis.roles import Roles, is_autonomous, net_vector, pack, reachable, roles_of, unpack
+from epijax.core.flows import Flow, Infection
 from epijax.core.model import Model
-from epijax.core.schedules import schedules_in
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import is_traced
 
@@ -39,7 +38,7 @@ def _split(model: Model, values: Mapping[str, Any]) -> tuple[list[Flow], list[Fl
 def bilinear_form(model: Model, roles: Roles, values: Mapping[str, Any]) -> Bilinear:
     """The matrices of a bilinear model, for a population of the size in `values`."""
     shape = model.shape
-    base = sent_home(model, roles, values, roles.carriers)
+    base = made_susceptible(model, roles, values, roles.carriers)
     for home in dict.fromkeys(roles.home.values()):  # spread evenly, so that an empty class has its rates too
         classes = [name for name in roles.susceptible if roles.home[name] == home]
         base |= dict.fromkeys(classes, sum(base[name] for name in classes) / len(classes))
@@ -47,7 +46,7 @@ def bilinear_form(model: Model, roles: Roles, values: Mapping[str, Any]) -> Bili
     def rates(x: Any) -> tuple[Any, Any]:
         infections, others = _split(model, base | unpack(x, roles.carriers, shape))
         hazards = [ratio(jnp.broadcast_to(flow.rate, shape), base[str(flow.source)]).ravel() for flow in infections]
-        return hazards, -pack(net_change(others, roles.carriers, shape), roles.carriers)
+        return hazards, -net_vector(others, roles.carriers, shape)
 
     size = int(np.prod(shape, dtype=int))
     hazards, V = jax.jacfwd(rates)(jnp.zeros(size * len(roles.carriers)))
@@ -69,7 +68,7 @@ def is_bilinear(model: Model) -> bool:
     """Whether a normalised model is bilinear. With traced parameters: whether it is, whatever their values."""
     structure, roles = structure_of(model), roles_of(model)
     flows = structure.flows.values()
-    if structure.rough or structure.opaque_in_time or schedules_in(model):
+    if structure.rough or not is_autonomous(model):
         return False
     if any(flow.is_infection and flow.source not in roles.susceptible for flow in flows):
         return False
@@ -96,11 +95,9 @@ def _fits(model: Model, shares: Mapping[str, Any]) -> Any:
     people = sum(jnp.abs(size) for size in model.start().values())
     values = {name: share * people / len(names) for name, share in shares.items()}
     form = bilinear_form(model, roles, values)
-    moves = [pack(net_change([flow], names, shape), names) for flow in model.flows_at(0.0, values).values()]
+    moves = [net_vector([flow], names, shape) for flow in model.flows_at(0.0, values).values()]
     y = pack(values, names)
-    y += sum(
-        ratio(move, jnp.max(ratio(jnp.abs(move), y))) * 0.3 / (index + 2) ** 1.5 for index, move in enumerate(moves)
-    )
+    y += sum(ratio(move, jnp.max(ratio(abs(move), y))) * 0.3 / (index + 2) ** 1.5 for index, move in enumerate(moves))
     values = unpack(y, names, shape)
     s, x = pack(values, roles.susceptible), pack(values, roles.carriers)
     infections, others = _split(model, values)
@@ -110,15 +107,12 @@ def _fits(model: Model, shares: Mapping[str, Any]) -> Any:
         return [jnp.asarray(flow.rate, float) for flow in _split(model, values)[1]]
 
     carried = {name: size * (name in roles.carriers) for name, size in values.items()}
+    linear_rates = jax.jvp(other_rates, (made_susceptible(model, roles, values, roles.carriers),), (carried,))[1]
     pairs = [
-        (pack(net_change(infections + others, roles.susceptible, shape), roles.susceptible), -new),
-        (pack(net_change(infections, roles.carriers, shape), roles.carriers), form.A @ new),
-        (pack(net_change(others, roles.carriers, shape), roles.carriers), -form.V @ x),
-        *zip(
-            other_rates(values),
-            jax.jvp(other_rates, (sent_home(model, roles, values, roles.carriers),), (carried,))[1],
-            strict=True,
-        ),
+        (net_vector(infections + others, roles.susceptible, shape), -new),
+        (net_vector(infections, roles.carriers, shape), form.A @ new),
+        (net_vector(others, roles.carriers, shape), -form.V @ x),
+        *zip(other_rates(values), linear_rates, strict=True),
     ]
     tolerance = 1e4 * epsilon()
     return jnp.all(jnp.array([jnp.abs(a - b).max() <= tolerance * jnp.abs(a).max() for a, b in pairs]))

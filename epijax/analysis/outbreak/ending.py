@@ -35,7 +35,7 @@ class Ending(NamedTuple):
     why: Any
 
 
-def catching_flows(model: Model, roles: Roles) -> list[str]:
+def incidence_flows(model: Model, roles: Roles) -> list[str]:
     """The flows by which people, and not vectors, become infected."""
     return [
         name
@@ -65,9 +65,9 @@ def is_renewed(model: Model, roles: Roles, t: Any) -> Any:
     return jnp.any(jnp.array([jnp.any(flows[name].rate > 0) for name in renewing_flows(model, roles)]))
 
 
-def with_known_jumps(model: Model) -> Model:
+def with_known_jumps(model: Model, until: float = _SEARCHED_FOR_JUMPS) -> Model:
     """The model with the jumps in its functions of t among its breaks."""
-    return with_jumps(model, find_jumps(model, _SEARCHED_FOR_JUMPS))
+    return with_jumps(model, find_jumps(model, until))
 
 
 @eqx.filter_jit
@@ -86,9 +86,9 @@ def _run_to_end(model: Model, values: Mapping[str, Any], stiff: bool) -> Ending:
         run = solve_adaptive(model, jnp.stack([0 * begin, begin]), solver, tolerance, start=state)
         state, moved = {name: run.states[name][-1] for name in state}, {name: run.flows[name][0] for name in moved}
     first, unravel = ravel_pytree((state, moved))
-    catching = catching_flows(model, roles)
+    incidence = incidence_flows(model, roles)
     watched = [
-        name for name, flow in flows.items() if name in catching or flow.source in (*roles.carriers, *roles.after)
+        name for name, flow in flows.items() if name in incidence or flow.source in (*roles.carriers, *roles.after)
     ]
     watched = [name for name in watched if flows[name].source != flows[name].target]
 
@@ -98,7 +98,7 @@ def _run_to_end(model: Model, values: Mapping[str, Any], stiff: bool) -> Ending:
         return ravel_pytree((net_change(named.values(), model.compartments, shape), rates))[0]
 
     def ever_infected(moved: Mapping[str, Any]) -> Any:
-        return seeds + add_up(moved[name].sum() for name in catching)
+        return seeds + add_up(moved[name].sum() for name in incidence)
 
     def is_over(t: Any, y: Any, args: Model, **_: Any) -> Any:
         state, moved = unravel(y)

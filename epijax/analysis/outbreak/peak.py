@@ -10,17 +10,16 @@ import numpy as np
 
 from epijax.analysis.existence import UndefinedError, Why, prepare_ode, require
 from epijax.analysis.outbreak.ending import ending_of, with_known_jumps
-from epijax.analysis.roles import roles_of
+from epijax.analysis.roles import infected_people
 from epijax.core.flows import add_up
 from epijax.core.model import Model
-from epijax.core.transforms.parts import parts_of
+from epijax.core.transforms.parts import resolve
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import is_abstract
 from epijax.runtime.arguments import positive_number
 from epijax.runtime.arrays import float_type
-from epijax.runtime.errors import InputError, unknown_name
+from epijax.runtime.errors import InputError
 from epijax.solve.engine import reference_solution
-from epijax.solve.steppers.jumps import find_jumps, with_jumps
 
 _POINTS = 2049
 
@@ -43,10 +42,7 @@ def peak(model: Model, name: str | None = None, *, until: float | None = None) -
     if is_abstract(model):
         raise InputError("peak searches, so it cannot run under jit, grad or vmap. There, use run['I'].max().")
     known = [*model.compartments, *structure_of(model).flows]
-    if name is None:
-        parts = tuple(part for part in roles_of(model).carriers if part not in model.reservoirs)
-    elif not (parts := tuple(parts_of(name, known))):
-        raise unknown_name("compartment or flow", name, known)
+    parts = infected_people(model) if name is None else resolve([name], known, "compartment or flow")
     if until is None:
         model = with_known_jumps(model)
         _, end, why = ending_of(model, model.start())
@@ -54,7 +50,7 @@ def peak(model: Model, name: str | None = None, *, until: float | None = None) -
             raise UndefinedError("This epidemic has no end, so peak needs the time up to which to look: give until.")
         until = float(require("The peak", end, why))
     else:
-        model = with_jumps(model, find_jumps(model, positive_number("until", until)))
+        model = with_known_jumps(model, positive_number("until", until))
     start = {part: np.asarray(size, float_type()) for part, size in model.start().items()}
     times = np.linspace(0.0, until, _POINTS)
     for zoom in range(3):

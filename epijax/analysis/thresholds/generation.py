@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.existence import UndefinedError, Why, first_reason, passed_on, prepare_ode, require
+from epijax.analysis.existence import UndefinedError, Why, first_reason, prepare_ode, require
 from epijax.analysis.linearisation.linear import at_disease_free
 from epijax.analysis.linearisation.matrices import ratio, solve_dominant, spectral_radius
 from epijax.analysis.operators.dispatch import check_grid
 from epijax.analysis.reproduction import compiled_r0
 from epijax.analysis.roles import positions, roles_of
 from epijax.core.model import Model
-from epijax.core.transforms.parts import parts_of
+from epijax.core.transforms.parts import resolve
 from epijax.core.validation.values import prepare
 from epijax.runtime.errors import InputError, unknown_name
 
@@ -69,11 +69,7 @@ def type_r0(model: Model, *, compartments: Any = None, groups: Any = None) -> ja
     if compartments is None and groups is None:
         raise InputError("type_r0 needs the types to control: give compartments=, groups= or both.")
     entries = roles_of(model).entries
-    names = []
-    for name in entries if compartments is None else _listed(compartments):
-        if not (parts := parts_of(name, entries)):
-            raise unknown_name("compartment of new cases", name, entries)
-        names += parts
+    names = entries if compartments is None else resolve(_listed(compartments), entries, "compartment of new cases")
     in_groups = np.tile(_chosen_groups(model, groups).ravel(), len(entries))
     chosen = tuple(int(index) for index in positions(names, entries, model.shape) if in_groups[index])
     if not chosen:
@@ -161,4 +157,4 @@ def _type_number(model: Model, chosen: tuple[int, ...]) -> tuple[Any, Any]:
     chains = solve_dominant(np.eye(len(others)) - among_others, matrix[np.ix_(others, own)])
     sustained = spectral_radius(among_others) >= 1 - 1e-12
     number = spectral_radius(direct + matrix[np.ix_(own, others)] @ chains)
-    return number, first_reason(passed_on(why), (sustained, Why.OTHERS_SUSTAIN))
+    return number, first_reason(why, (sustained, Why.OTHERS_SUSTAIN))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from epijax.analysis.existence import Why, first_reason, passed_on, prepare_ode, require
+from epijax.analysis.existence import Why, first_reason, prepare_ode, require
 from epijax.analysis.linearisation.linear import Linear, at_disease_free
 from epijax.analysis.linearisation.matrices import epsilon, perron_vectors, spectral_radius
 from epijax.core.model import Model
@@ -77,18 +77,18 @@ def _growth_rate(model: Model) -> tuple[Any, Any]:
     shifted = (linear.jacobian + shift * np.eye(len(counts))) * jnp.outer(counts, counts)
     rate = spectral_radius(shifted) - shift
     rate = rate - jax.lax.stop_gradient(jnp.where(jnp.abs(rate) < 8 * epsilon() * shift, rate, 0.0))
-    return rate, first_reason(passed_on(linear.why), (~jnp.any(counts), Why.NO_TRANSMISSION))
+    return rate, first_reason(linear.why, (~jnp.any(counts), Why.NO_TRANSMISSION))
 
 
 @jax.jit
 def _doubling_time(rate: Any, why: Any) -> tuple[Any, Any]:
-    return np.log(2) / rate, first_reason(passed_on(why), (rate <= 0, Why.NOT_GROWING))
+    return np.log(2) / rate, first_reason(why, (rate <= 0, Why.NOT_GROWING))
 
 
 def _generations(linear: Linear) -> tuple[Any, Any, Any]:
     matrix, why = linear.next_generation()
     radius = spectral_radius(matrix)
-    return matrix, radius, first_reason(passed_on(why), (~(radius > 0), Why.NO_TRANSMISSION))
+    return matrix, radius, first_reason(why, (~(radius > 0), Why.NO_TRANSMISSION))
 
 
 @eqx.filter_jit
@@ -110,4 +110,4 @@ def _r0_from_growth(model: Model, rate: Any) -> tuple[Any, Any]:
     _, radius, why = _generations(linear)
     discounted = linear._replace(transitions=linear.transitions + jnp.diag(rate * linear.transmitting))
     matrix, diverges = discounted.next_generation()
-    return radius / spectral_radius(matrix), first_reason(passed_on(why), (diverges != 0, Why.TOO_FAST_A_FALL))
+    return radius / spectral_radius(matrix), first_reason(why, (diverges != 0, Why.TOO_FAST_A_FALL))

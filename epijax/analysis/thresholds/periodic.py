@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.existence import Why, first_reason, passed_on, prepare_ode, require
+from epijax.analysis.existence import Why, first_reason, prepare_ode, require
 from epijax.analysis.linearisation.linear import Linear, checked_linear, linearise
 from epijax.analysis.linearisation.matrices import epsilon, spectral_radius
 from epijax.analysis.linearisation.steady import Field, disease_free, healthy_field, only_derivative
@@ -73,7 +73,7 @@ def _cycle(model: Model, roles: Roles, grid: Any, values: Mapping[str, Any], y: 
 
 
 def _cycle_field(model: Model, roles: Roles, grid: Any, values: Mapping[str, Any]) -> Field:
-    """The change over one period, whose zero is the disease-free cycle. Its traffic allows for rounding."""
+    """The change over one period, whose zero is the disease-free cycle. Its turnover allows for rounding."""
     return lambda y: (_cycle(model, roles, grid, values, y)[0] - y, 100 * y)
 
 
@@ -148,7 +148,7 @@ def _periodic_r0(model: Model, period: Any, steps: int) -> tuple[Any, Any]:
     why = first_reason(
         (_fails_to_repeat(model, period), Why.NOT_PERIODIC),
         ((why == Why.UNSETTLED) & ~jnp.all(jnp.isfinite(new)), Why.UNSOLVED),
-        passed_on(why),
+        why,
         (~solved, Why.UNSOLVED),
     )
     return jnp.where(averaged == 0, 0.0, jnp.exp(root)), why

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from epijax.analysis.existence import UndefinedError, Why, first_reason, passed_on, require
+from epijax.analysis.existence import UndefinedError, Why, first_reason, require
 from epijax.analysis.operators.dispatch import check_grid
 from epijax.analysis.reproduction import compiled_r0, radius_and_reason
 from epijax.core.model import Model
@@ -89,7 +89,7 @@ def _elasticities(model: Model, names: tuple[str, ...]) -> tuple[tuple[Any, list
 
     values = [get_parameter(model, name) for name in names]
     (radius, why), slopes = jax.value_and_grad(r0_at, has_aux=True)(values)
-    why = first_reason(passed_on(why), (radius <= 0, Why.NO_TRANSMISSION))
+    why = first_reason(why, (radius <= 0, Why.NO_TRANSMISSION))
     return (radius, [value * slope / radius for value, slope in zip(values, slopes, strict=True)]), why
 
 

@@ -126,29 +126,6 @@ class Aged(Gridded):
                 raise InputError(f"An infection needs a source to have an age; the flow {name!r} has none.")
 
 
-def age_options(
-    model: Model,
-    oldest: float,
-    cells: int,
-    grid_tolerance: float,
-    *,
-    profiles: Mapping[str, Any] | None = None,
-    contacts: Any = None,
-    infectivity: Any = None,
-    resets: str | Sequence[str] = (),
-    density: Any = None,
-    seed: Any = None,
-) -> dict[str, Any]:
-    """The checked fields of an `Aged`, from the keywords of `with_age`."""
-    grid = (whole_number("cells", cells, least=FEWEST_CELLS),)
-    return grid_options("with_age", model, grid, grid_tolerance, profiles, density, seed) | {
-        "size": (positive_number("oldest", oldest),),
-        "contacts": None if contacts is None else Profile.of("contacts", contacts, 2),
-        "infectivity": None if infectivity is None else Profile.of("infectivity", infectivity),
-        "resets": (resets,) if isinstance(resets, str) else tuple(resets),
-    }
-
-
 def with_age(
     model: Model,
     *,
@@ -179,5 +156,11 @@ def with_age(
         grid_tolerance: the largest error that the classes may cause in a compartment's total, as a fraction
             of its peak. Coarser classes are refused. With inf they are not checked.
     """
-    shapes = {"contacts": contacts, "infectivity": infectivity, "density": density, "seed": seed}
-    return Aged(**age_options(model, oldest, cells, grid_tolerance, profiles=profiles, resets=resets, **shapes))
+    grid = (whole_number("cells", cells, least=FEWEST_CELLS),)
+    return Aged(
+        **grid_options("with_age", model, grid, grid_tolerance, profiles, density, seed),
+        size=(positive_number("oldest", oldest),),
+        contacts=None if contacts is None else Profile.of("contacts", contacts, 2),
+        infectivity=None if infectivity is None else Profile.of("infectivity", infectivity),
+        resets=(resets,) if isinstance(resets, str) else tuple(resets),
+    )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.core.families.base import Family
-from epijax.core.families.kernels import NEGLIGIBLE_MASS, DelayKernel, as_kernel
+from epijax.core.families.kernels import NEGLIGIBLE_MASS, as_kernel
 from epijax.core.families.own_total import warn_of_own_total
 from epijax.core.families.profiles import refuse_negative
 from epijax.core.flows import Flow, Infection, State
@@ -137,10 +137,8 @@ class DelayModel(Family):
             refuse_negative(f"history.{name}", value.lowest() or 0.0 if is_schedule(value) else value)
 
     def _check_memory(self, label: str, past: Past) -> None:
-        if (
-            self.memory is not None
-            and (lost := float(mass_beyond(*past.atoms([self.memory]), self.memory))) > NEGLIGIBLE_MASS
-        ):
+        lost = 0.0 if self.memory is None else float(mass_beyond(*past.atoms([self.memory]), self.memory))
+        if lost > NEGLIGIBLE_MASS:
             raise InputError(
                 f"memory={self.memory:g} cuts off {label} with {lost:.2g} of its mass left; at most "
                 f"{NEGLIGIBLE_MASS:g} may be. Raise memory to {reach_of(past, NEGLIGIBLE_MASS):g}, or leave it out."
@@ -202,11 +200,7 @@ class DelayedInfection(DelayModel, Transform):
 
 
 def with_delay(
-    model: Model,
-    delay: DelayKernel | Any,
-    *,
-    history: Mapping[str, Any] | None = None,
-    memory: float | None = None,
+    model: Model, delay: Parameter, *, history: Mapping[str, Parameter] | None = None, memory: float | None = None
 ) -> Model:
     """Delay any model's force of infection: `beta I(t)` becomes `beta I(t - delay)`, or its mean under a kernel.
 

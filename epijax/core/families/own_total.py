@@ -18,7 +18,7 @@ from epijax.runtime.errors import EpijaxWarning
 def warn_of_own_total(model: Model, shown: str) -> None:
     """Warn of an infection that is not proportional to its source. `shown` says which infected it is given."""
     known = jax.tree.map(lambda leaf: np.nan_to_num(leaf, nan=0.3) if eqx.is_inexact_array(leaf) else leaf, model)
-    for name in [name for name, bends in _bends_with_source(known).items() if bends][:1]:
+    for name in [name for name, nonlinear in _nonlinear_in_source(known).items() if nonlinear][:1]:
         message = (
             f"The flow {name!r} is not proportional to its source, as when a model adds up N itself. Such a sum "
             f"would count the {shown} infected in place of those who are there: divide by y.total instead."
@@ -27,7 +27,7 @@ def warn_of_own_total(model: Model, shown: str) -> None:
 
 
 @eqx.filter_jit
-def _bends_with_source(model: Model) -> dict[str, Any]:
+def _nonlinear_in_source(model: Model) -> dict[str, Any]:
     """For each infection, whether it is caught from the infected, and yet does not double with its source."""
     frozen = model.at(0.0)
     y = frozen.state({name: jnp.asarray(size) for name, size in mixed_state(frozen).items()})

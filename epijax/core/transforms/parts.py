@@ -11,7 +11,7 @@ def parts_of(name: str, known: Iterable[str]) -> list[str]:
     return [name] if name in known else [part for part in known if part.startswith(f"{name}.")]
 
 
-def resolve(names: str | Iterable[str], known: Iterable[str], kind: str, where: str) -> tuple[str, ...]:
+def resolve(names: str | Iterable[str], known: Iterable[str], kind: str, where: str = "") -> tuple[str, ...]:
     """One name or several, each replaced by its parts. An unknown name is refused."""
     known = list(known)
     found: list[str] = []

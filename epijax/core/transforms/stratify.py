@@ -11,14 +11,7 @@ from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Parameter, Transform
 from epijax.core.transforms.by_group import ArrayParameter, ByGroup
 from epijax.core.transforms.grouping import Axes, contact_matrix, grouped
-from epijax.core.transforms.rewiring import (
-    changed,
-    layers,
-    moves_between_groups,
-    next_to_nobody,
-    on_axes,
-    with_sizes,
-)
+from epijax.core.transforms.rewiring import changed, layers, moves_between_groups, next_to_nobody, on_axes, with_sizes
 from epijax.runtime.errors import InputError
 
 
