@@ -1,0 +1,1 @@
+"""What can be read from a model without data: reproduction numbers, the final size, equilibria."""

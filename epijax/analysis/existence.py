@@ -1,16 +1,21 @@
 """Saying that a quantity does not exist: an error with the reason, or NaN under jit, grad and vmap."""
 
 import enum
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Integer, PyTree
 
 from epijax.core.model import Model
 from epijax.core.validation.values import prepare
-from epijax.runtime.arrays import is_traced
+from epijax.runtime.arrays import Array, is_traced
 from epijax.runtime.errors import InputError, SolveError
+
+Flag: TypeAlias = bool | Bool[Array, ""]
+Reason: TypeAlias = int | Integer[Array, ""]
+"""A `Why`, known or traced."""
 
 
 class UndefinedError(InputError):
@@ -66,7 +71,7 @@ _REASONS = {
 }
 
 
-def first_reason(*checks: Any) -> Any:
+def first_reason(*checks: Reason | tuple[Flag, Reason]) -> jax.Array:
     """The first reason that holds, or `Why.EXISTS`. A check is an earlier step's reason, or (failed, its reason)."""
     why: Any = 0
     for check in reversed(checks):
@@ -75,13 +80,13 @@ def first_reason(*checks: Any) -> Any:
     return why
 
 
-def or_nan(value: Any, why: Any) -> Any:
+def or_nan(value: PyTree, why: Reason) -> PyTree:
     """`value`, or NaN if there is a reason against it. Multiplying makes its derivatives NaN too."""
     factor = jnp.where(why == 0, 1.0, jnp.nan)
     return jax.tree.map(lambda leaf: leaf & (why == 0) if leaf.dtype == bool else leaf * factor, value)
 
 
-def require(quantity: str, value: Any, why: Any) -> Any:
+def require(quantity: str, value: PyTree, why: Reason) -> PyTree:
     """`value` if it exists. If not, raise the reason; or, where that is not known yet, give NaN."""
     if is_traced(value, why):
         return or_nan(value, why)

@@ -7,21 +7,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from epijax.analysis.existence import Why, or_nan, prepare_ode, require
-from epijax.analysis.linearisation.matrices import ratio
+from epijax.analysis.existence import Flag, Reason, Why, or_nan, prepare_ode, require
+from epijax.analysis.linearisation.matrices import Vector, ratio
 from epijax.analysis.linearisation.steady import made_susceptible
 from epijax.analysis.outbreak.bilinear import bilinear_form, is_bilinear, solve_final_size
 from epijax.analysis.outbreak.ending import ending_of, incidence_flows, is_renewed, renewing_flows, with_known_jumps
 from epijax.analysis.roles import pack, roles_of, unpack
 from epijax.core.flows import add_up
 from epijax.core.model import Model
+from epijax.core.transforms.shapes import Sizes
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import is_abstract
+from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError
 
 
-def final_size(model: Model, *, by: Literal["group", "outcome"] | None = None) -> Any:
+def final_size(model: Model, *, by: Literal["group", "outcome"] | None = None) -> jax.Array | dict[str, jax.Array]:
     """The fraction of the whole population ever infected: the first cases, and all who follow them.
 
     Those who start immune are in the population, but not among the infected. Schedules run their course. A
@@ -45,7 +48,7 @@ def final_size(model: Model, *, by: Literal["group", "outcome"] | None = None) -
     return require("The final size", _fractions(model, moved, by), why)
 
 
-def remaining_infections(model: Model, t: Any, values: Mapping[str, Any]) -> Any:
+def remaining_infections(model: Model, t: Scalar, values: Sizes) -> Float[jax.Array, "*group"]:
     """The people still to be infected from `values` on, by group, with schedules frozen at `t`.
 
     It is for a normalised model, unchecked and traceable; NaN if it does not exist.
@@ -56,11 +59,11 @@ def remaining_infections(model: Model, t: Any, values: Mapping[str, Any]) -> Any
 
 
 @eqx.filter_jit
-def _is_renewed(model: Model) -> Any:
+def _is_renewed(model: Model) -> Flag:
     return is_renewed(model, roles_of(model), 0.0)
 
 
-def _moved(model: Model, values: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
+def _moved(model: Model, values: Sizes) -> tuple[dict[str, jax.Array], Reason]:
     """The people who will move along each flow, and any reason that this does not exist."""
     if is_bilinear(model):
         return _moved_in_closed_form(model, values)
@@ -69,14 +72,14 @@ def _moved(model: Model, values: Mapping[str, Any]) -> tuple[dict[str, Any], Any
 
 
 @eqx.filter_jit
-def _moved_in_closed_form(model: Model, values: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
+def _moved_in_closed_form(model: Model, values: Sizes) -> tuple[dict[str, jax.Array], Reason]:
     roles, shape = roles_of(model), model.shape
     form = bilinear_form(model, roles, values)
     s, x = pack(values, roles.susceptible), pack(values, roles.carriers)
     infected, stays, why = solve_final_size(form, s, x)
     base = made_susceptible(model, roles, values, roles.carriers)
 
-    def rates(x: Any) -> dict[str, Any]:
+    def rates(x: Vector) -> dict[str, jax.Array]:
         flows = model.flows_at(0.0, base | unpack(x, roles.carriers, shape))
         return {name: jnp.asarray(flow.rate, float) for name, flow in flows.items()}
 
@@ -90,7 +93,7 @@ def _moved_in_closed_form(model: Model, values: Mapping[str, Any]) -> tuple[dict
 
 
 @eqx.filter_jit
-def _fractions(model: Model, moved: Mapping[str, Any], by: str | None) -> Any:
+def _fractions(model: Model, moved: Mapping[str, Array], by: str | None) -> jax.Array | dict[str, jax.Array]:
     roles, start = roles_of(model), model.start()
     people = [name for name in model.compartments if name not in model.reservoirs]
     sizes = add_up(start[name] for name in people)
@@ -101,7 +104,7 @@ def _fractions(model: Model, moved: Mapping[str, Any], by: str | None) -> Any:
     return ratio(infected, sizes, np.nan) if by == "group" else jnp.sum(infected) / jnp.sum(sizes)
 
 
-def _outcomes(model: Model, moved: Mapping[str, Any]) -> dict[str, Any]:
+def _outcomes(model: Model, moved: Mapping[str, Array]) -> dict[str, Any]:
     """What the flows of the once infected leave in each compartment, less what they take out of it."""
     roles, start = roles_of(model), model.start()
     flows = {name: flow for name, flow in structure_of(model).flows.items() if flow.source != flow.target}

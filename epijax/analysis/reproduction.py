@@ -1,25 +1,29 @@
-"""Reproduction numbers: the spectral radius of the next-generation matrix (Diekmann and others 2010)."""
+"""R0 and Rt: the spectral radius of the next-generation matrix F V^-1 (Diekmann and others 2010).
+
+R0 takes F and V at the disease-free state. Rt takes them at a run's state, with F scaled to the infections there.
+"""
 
 import functools
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from epijax.analysis.existence import UndefinedError, Why, first_reason, or_nan, require
+from epijax.analysis.existence import Reason, UndefinedError, Why, first_reason, or_nan, require
 from epijax.analysis.linearisation.linear import at_disease_free, has_unlisted_carrier, linearise
 from epijax.analysis.linearisation.matrices import ratio, spectral_radius
 from epijax.analysis.operators.dispatch import check_grid, operator_radius, require_infection
 from epijax.analysis.roles import roles_of
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
+from epijax.core.transforms.shapes import Sizes
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import prepare
-from epijax.runtime.arrays import is_traced
+from epijax.runtime.arrays import Array, Scalar, is_traced
 from epijax.runtime.errors import EpijaxWarning, InputError
 
 
@@ -71,7 +75,13 @@ def rt(model: Model, run: Trajectory) -> jax.Array:
     return require("Rt", *_compiled_rt(model, run.t, states))
 
 
-def rt_along_run(model: Model, times: Any, states: Mapping[str, Any], *, by_group: bool = False) -> tuple[Any, Any]:
+def rt_along_run(
+    model: Model,
+    times: Float[Array, " time"],
+    states: Mapping[str, Float[Array, "time *group"]],
+    *,
+    by_group: bool = False,
+) -> tuple[Float[jax.Array, "time ..."], Reason]:
     """Rt of a normalised model whose compartments hold `states` at `times`. It checks no input, and is traceable.
 
     Returns:
@@ -82,29 +92,29 @@ def rt_along_run(model: Model, times: Any, states: Mapping[str, Any], *, by_grou
     unlisted = jax.vmap(functools.partial(_has_unlisted_carrier_at, model))(times, states)
     # One bad time is a NaN in the curve. A fault in the flows may show at only some times, but spoils them all.
     faults = (jnp.any(why == int(Why.NONLINEAR)), Why.NONLINEAR), (jnp.any(unlisted), Why.UNLISTED)
-    overall = first_reason((jnp.all(why != 0), why[0]), *faults)
+    overall = first_reason((jnp.all(why != 0), jnp.take(why, 0)), *faults)
     return jax.vmap(or_nan)(values, why | overall), overall
 
 
 _compiled_rt = eqx.filter_jit(rt_along_run)
 
 
-def basic_reproduction_number(model: Model) -> Any:
+def basic_reproduction_number(model: Model) -> Float[jax.Array, ""]:
     """R0 of a normalised model, unchecked and traceable; NaN if it does not exist."""
     return or_nan(*radius_and_reason(model, 0.0, None))
 
 
-def effective_reproduction_number(model: Model, t: Any, values: Mapping[str, Any]) -> Any:
+def effective_reproduction_number(model: Model, t: Scalar, values: Sizes) -> Float[jax.Array, ""]:
     """Rt of a normalised model whose compartments hold `values` at `t`, unchecked; NaN if it does not exist."""
     return or_nan(*radius_and_reason(model, t, values))
 
 
-def reproduction_by_group(model: Model, t: Any, values: Mapping[str, Any]) -> Any:
+def reproduction_by_group(model: Model, t: Scalar, values: Sizes) -> Float[jax.Array, "*group"]:
     """The infections, in all groups, that one new case in each group causes. Unchecked, and traceable."""
     return or_nan(*_by_group(model, t, values))
 
 
-def _by_group(model: Model, t: Any, values: Mapping[str, Any]) -> tuple[Any, Any]:
+def _by_group(model: Model, t: Scalar, values: Sizes) -> tuple[jax.Array, Reason]:
     roles = roles_of(model)
     linear = linearise(model, roles, t, values, present=True)
     matrix, why = linear.next_generation()
@@ -122,7 +132,7 @@ def has_reproduction_number(model: Model) -> bool:
     return True
 
 
-def radius_and_reason(model: Model, t: Any, values: Mapping[str, Any] | None) -> tuple[Any, Any]:
+def radius_and_reason(model: Model, t: Scalar, values: Sizes | None) -> tuple[jax.Array, Reason]:
     """The reproduction number at `values`, or at the disease-free state, and any reason that it does not exist."""
     require_infection(model)
     if (ode := model.__as_ode__()) is None:
@@ -135,12 +145,12 @@ def radius_and_reason(model: Model, t: Any, values: Mapping[str, Any] | None) ->
 
 
 @eqx.filter_jit
-def compiled_r0(model: Model) -> tuple[Any, Any]:
+def compiled_r0(model: Model) -> tuple[jax.Array, Reason]:
     """R0 of a normalised model, and any reason that it does not exist."""
     return radius_and_reason(model, 0.0, None)
 
 
-def _has_unlisted_carrier_at(model: Model, t: Any, values: Mapping[str, Any]) -> Any:
+def _has_unlisted_carrier_at(model: Model, t: Scalar, values: Sizes) -> jax.Array:
     if (ode := model.__as_ode__()) is None:
         return jnp.asarray(False)
     roles = roles_of(ode)

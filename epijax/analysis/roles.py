@@ -7,12 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from epijax.analysis.existence import UndefinedError
 from epijax.core.flows import Flow, net_change
 from epijax.core.model import Model
 from epijax.core.schedules import schedules_in
+from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.core.validation.structure import structure_of
+from epijax.runtime.arrays import Array, float_spec
+from epijax.runtime.jaxprs import Trace
 
 Edge = tuple[str | None, str | None]
 
@@ -92,26 +96,16 @@ def roles_of(model: Model) -> Roles:
 
 def _shed_by_infected(model: Model, candidates: Sequence[str]) -> set[str]:
     """The reservoirs among `candidates` whose inflow is computed from the infected: bacteria that they shed."""
-    if not candidates:
-        return set()
 
-    def inflows(infected: dict[str, Any]) -> dict[str, Any]:
-        values = dict.fromkeys(model.compartments, jnp.ones(model.shape)) | infected
+    def inflows(infected: dict[str, jax.Array], name: str) -> list[PerGroup]:
         frozen = model.at(0.0)
-        y = frozen.state(values)
+        y = frozen.state(dict.fromkeys(model.compartments, jnp.ones(model.shape)) | infected)
         y.total = jnp.ones(model.shape)
-        flows = frozen.flows(0.0, y).values()
-        return {name: [flow.rate for flow in flows if flow.target == name] for name in candidates}
+        return [flow.rate for flow in frozen.flows(0.0, y).values() if flow.target == name]
 
-    def depends(name: str) -> bool:
-        traced = jax.make_jaxpr(lambda x: inflows(x)[name])(dict.fromkeys(model.infected, np.ones(model.shape))).jaxpr
-        tainted = {id(var) for var in traced.invars}
-        for equation in traced.eqns:
-            if any(id(var) in tainted for var in equation.invars):
-                tainted.update(id(var) for var in equation.outvars)
-        return any(id(var) in tainted for var in traced.outvars)
-
-    return {name for name in candidates if depends(name)}
+    infected = dict.fromkeys(model.infected, float_spec(*model.shape))
+    traces, seeds = {name: Trace(inflows, infected, name) for name in candidates}, [True] * len(infected)
+    return {name for name, trace in traces.items() if any(trace.propagate(lambda _, read: any(read), seeds, False))}
 
 
 def infected_people(model: Model) -> tuple[str, ...]:
@@ -129,17 +123,17 @@ def all_but_dead(model: Model) -> tuple[str, ...]:
     return tuple(name for name in model.compartments if name not in model.dead)
 
 
-def pack(values: Mapping[str, Any], names: Sequence[str]) -> Any:
+def pack(values: Sizes, names: Sequence[str]) -> Float[jax.Array, " _"]:
     """The named compartments as one vector, group by group within each."""
     return jnp.concatenate([jnp.ravel(values[name]) for name in names])
 
 
-def net_vector(flows: Iterable[Flow], names: Sequence[str], shape: tuple[int, ...]) -> Any:
+def net_vector(flows: Iterable[Flow], names: Sequence[str], shape: tuple[int, ...]) -> Float[jax.Array, " _"]:
     """The rates of change that `flows` give the named compartments, packed."""
     return pack(net_change(flows, names, shape), names)
 
 
-def unpack(vector: Any, names: Sequence[str], shape: tuple[int, ...]) -> dict[str, Any]:
+def unpack(vector: Float[Array, " _"], names: Sequence[str], shape: tuple[int, ...]) -> dict[str, Any]:
     """The inverse of `pack`."""
     return dict(zip(names, vector.reshape(len(names), *shape), strict=True))
 

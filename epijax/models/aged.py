@@ -3,18 +3,20 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from epijax.core.families.ageing import Aged, with_age
 from epijax.core.families.profiles import Profile
 from epijax.core.model import Parameter
 from epijax.core.transforms.rewiring import changed
 from epijax.models.basic import SIR, SIS
+from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError
 
 _NEGLIGIBLE = 1e-3
 
 
-def _beyond(profile: Profile, oldest: Any, last: float) -> np.ndarray:
+def _beyond(profile: Profile, oldest: Scalar, last: float) -> np.ndarray:
     """A profile's values past the oldest age, where the model takes it to stay at `last`."""
     return np.array([last]) if profile.kind == "cells" else np.asarray(profile.value(oldest * np.geomspace(1, 8, 25)))
 
@@ -28,15 +30,15 @@ class AgeOfInfectionSIR(Aged):
 
     def __init__(
         self,
-        beta: Any,
-        gamma: Any,
+        beta: Parameter,
+        gamma: Parameter,
         *,
-        infectivity: Any = 1.0,
-        recovery: Any = 1.0,
-        oldest: float,
+        infectivity: Parameter = 1.0,
+        recovery: Parameter = 1.0,
+        oldest: int | float,
         cells: int,
         grid_tolerance: float = 0.01,
-        **options: Any,
+        **options: Parameter,
     ) -> None:
         sir = SIR(beta, gamma, **options)
         grid: dict[str, Any] = {"oldest": oldest, "cells": cells, "grid_tolerance": grid_tolerance}
@@ -72,15 +74,15 @@ class AntigenicDrift(Aged):
 
     def __init__(
         self,
-        beta: Any,
-        gamma: Any,
+        beta: Parameter,
+        gamma: Parameter,
         *,
-        susceptibility: Any,
-        speed: Any = 1.0,
-        oldest: float,
+        susceptibility: Parameter,
+        speed: Parameter = 1.0,
+        oldest: int | float,
         cells: int,
         grid_tolerance: float = 0.01,
-        **options: Any,
+        **options: Parameter,
     ) -> None:
         shape = Profile.of("susceptibility", susceptibility)
         if shape.kind == "cells":
@@ -90,10 +92,10 @@ class AntigenicDrift(Aged):
         Aged.__init__(self, **vars(with_age(sis, profiles={"beta": shape}, resets="recovery", **grid)))
         self.speed = speed
 
-    def default_density(self) -> Any:
+    def default_density(self) -> Float[Array, " age"]:
         return np.eye(1, self.cells[0], self.cells[0] - 1)[0]
 
-    def factors(self) -> dict[str, Any]:
+    def factors(self) -> dict[str, Float[Array, " age"]]:
         shape = self.profiles["beta"]
         return {"beta": shape.means("susceptibility", (self.speed * self.size[0],), self.cells, self.given_on)}
 

@@ -1,12 +1,11 @@
 """The textbook models (Kuniya 2021, section 2.1). Each takes `mu=` for births and deaths, and `mass_action=`."""
 
-from typing import Any
-
 import equinox as eqx
 
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Parameter
 from epijax.models.template import Textbook
+from epijax.runtime.arrays import Scalar
 
 
 class SI(Textbook):
@@ -17,7 +16,7 @@ class SI(Textbook):
     compartments = ("S", "I")
     infected = ("I",)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return {
             "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y)),
             **self._vital(y),
@@ -33,7 +32,7 @@ class SIS(Textbook):
     compartments = ("S", "I")
     infected = ("I",)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return {
             "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y)),
             "recovery": Flow("I", "S", self.gamma * y["I"]),
@@ -50,7 +49,7 @@ class SIR(Textbook):
     compartments = ("S", "I", "R")
     infected = ("I",)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return {
             "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y)),
             "recovery": Flow("I", "R", self.gamma * y["I"]),
@@ -68,7 +67,7 @@ class SIRS(Textbook):
     compartments = ("S", "I", "R")
     infected = ("I",)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return {
             "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y)),
             "recovery": Flow("I", "R", self.gamma * y["I"]),
@@ -88,7 +87,7 @@ class SIRD(Textbook):
     infected = ("I",)
     dead = ("D",)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return {
             "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y)),
             "recovery": Flow("I", "R", self.gamma * y["I"]),
@@ -111,7 +110,7 @@ class SEIR(Textbook):
     compartments = ("S", "E", "I", "R")
     infected = ("E", "I")
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         infectious = y["I"] if self.epsilon is None else y["I"] + self.epsilon * y["E"]
         return {
             "infection": Infection("S", "E", self._incidence(self.beta * y["S"] * infectious, y)),
@@ -126,5 +125,5 @@ class SEIRS(SEIR):
 
     omega: Parameter
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return super().flows(t, y) | {"waning": Flow("R", "S", self.omega * y["R"])}

@@ -4,12 +4,13 @@ SEIHRD, SEIHCRD, SEIAHR and SIapsQR follow Avram, Adenane and Ketcheson (2021, s
 rate per head from X to Y. The sources do not take the dead out of N: `mass_action=True` gives their equations.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Parameter, Share
 from epijax.core.transforms.rewiring import check_range
 from epijax.models.template import Textbook
+from epijax.runtime.arrays import Scalar
 
 
 class SLIAR(Textbook):
@@ -36,7 +37,7 @@ class SLIAR(Textbook):
         check_range("p", self.p, most=1)
         check_range("delta", self.delta, most=1)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         infectious = y["I"] + self.epsilon * y["L"] + self.rho * y["A"]
         return {
             "infection": Infection("S", "L", self._incidence(self.beta * y["S"] * infectious, y)),
@@ -55,7 +56,7 @@ class TwoStageSLIAR(SLIAR):
     compartments = ("S", "L.1", "L.2", "I.1", "I.2", "A.1", "A.2", "R", "D")
     infected = ("L.1", "L.2", "I.1", "I.2", "A.1", "A.2")
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         infectious = y["I.1"] + y["I.2"] + self.epsilon * (y["L.1"] + y["L.2"]) + self.rho * (y["A.1"] + y["A.2"])
         return {
             "infection": Infection("S", "L.1", self._incidence(self.beta * y["S"] * infectious, y)),
@@ -87,7 +88,7 @@ class SEIHRD(Textbook):
     infected = ("E", "I", "H")
     dead = ("D",)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         force = self._incidence(self.beta_e * y["E"] + self.beta_i * y["I"], y)
         return {
             "infection": Infection("S", "E", force * y["S"]),
@@ -117,7 +118,7 @@ class SEIHCRD(Textbook):
     infected = ("E", "I", "H", "C")
     dead = ("D",)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return {
             "infection": Infection("S", "E", self._incidence(self.beta_i * y["S"] * y["I"], y)),
             "onset": Flow("E", "I", self.e_i * y["E"]),
@@ -151,7 +152,7 @@ class SEIAHR(Textbook):
     compartments = ("S", "E", "I", "A", "H", "R")
     infected = ("E", "I", "A", "H")
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         force = self._incidence(self.beta_i * y["I"] + self.beta_a * y["A"], y)
         return {
             "infection": Infection("S", "E", force * y["S"]),
@@ -189,7 +190,7 @@ class SIapsQR(Textbook):
     def __check_init__(self) -> None:
         check_range("phi", self.phi, most=1)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         force = self._incidence(self.beta_a * y["I.a"] + self.beta_p * y["I.p"] + self.beta_s * y["I.s"], y)
         return {
             "infection.I.a": Infection("S", "I.a", self.phi * force * y["S"]),

@@ -1,6 +1,5 @@
 """Models with memory: delayed behaviour (Kuniya 2021, section 4.2) and the renewal equation."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -14,9 +13,11 @@ from epijax.core.families.profiles import gauss, refuse_negative
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter
 from epijax.core.schedules import value_at
+from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.core.validation.values import prepare
 from epijax.models.basic import SIR
 from epijax.models.template import Textbook
+from epijax.runtime.arrays import Scalar
 
 
 class DelayedBehaviourSIR(DelayModel, Textbook):
@@ -37,7 +38,7 @@ class DelayedBehaviourSIR(DelayModel, Textbook):
     def past(self) -> dict[str, Past]:
         return {"I_seen": Past("I", GammaKernel(1 / self.k, 1 / self.k, shift=self.tau))}
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         caution = 1 + self.alpha * y["I_seen"]
         return {
             "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y) / caution),
@@ -51,7 +52,7 @@ class _PastInfections(Past):
 
     first_cases: Any = eqx.field(kw_only=True)
 
-    def seed(self, start: Mapping[str, Any]) -> Any:
+    def seed(self, start: Sizes) -> PerGroup:
         return self.first_cases
 
 
@@ -94,7 +95,7 @@ class Renewal(DelayModel, Textbook):
             prepare(SIR(0.0, 0.0, population=self.population, initial=self.initial), "Renewal")
         refuse_negative("S, less the cases in history,", self.start()["S"])
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return {
             "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["infecting"], y)),
             "recovery": Flow("I", "R", y["infecting"]),

@@ -1,7 +1,5 @@
 """SEIR in discrete time (van den Driessche 2022)."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +10,7 @@ from epijax.core.model import Parameter
 from epijax.core.schedules import is_schedule
 from epijax.core.transforms.demography import removals
 from epijax.core.transforms.rewiring import check_range
+from epijax.runtime.arrays import Scalar
 from epijax.runtime.errors import InputError
 
 _RECRUITMENT = {
@@ -51,7 +50,7 @@ class DiscreteSEIR(DiscreteModel):
             if not is_schedule(value := getattr(self, name)):
                 check_range(name, np.nan_to_num(value), most=1.0)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         from_infectious = -jnp.expm1(-self.beta * y["I"] / y.total)
         from_exposed = -jnp.expm1(-self.beta * self.epsilon * y["E"] / y.total)
         risk = self.theta * from_infectious + (1 - self.theta) * from_exposed

@@ -1,7 +1,5 @@
 """SIR with relapse, maternal immunity, quarantine, vaccination or caution (Kuniya 2021, sections 2.1, 3.2, 4.1)."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 
@@ -9,6 +7,7 @@ from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Parameter
 from epijax.core.transforms.demography import removals
 from epijax.models.template import Textbook
+from epijax.runtime.arrays import Scalar
 
 
 class SIRI(Textbook):
@@ -24,7 +23,7 @@ class SIRI(Textbook):
     compartments = ("S", "I", "R")
     infected = ("I", "R")
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return {
             "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y)),
             "recovery": Flow("I", "R", self.gamma * y["I"]),
@@ -47,7 +46,7 @@ class MSIR(Textbook):
     compartments = ("S", "M", "I", "R")
     infected = ("I",)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return {
             "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y)),
             "recovery": Flow("I", "R", self.gamma * y["I"]),
@@ -69,7 +68,7 @@ class SIQR(Textbook):
     compartments = ("S", "I", "Q", "R")
     infected = ("I", "Q")
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return {
             "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y)),
             "recovery": Flow("I", "R", self.gamma * y["I"]),
@@ -94,7 +93,7 @@ class SVIR(Textbook):
     compartments = ("S", "V", "I", "R")
     infected = ("I",)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         force = self._incidence(self.beta * y["I"], y)
         return {
             "infection.S": Infection("S", "I", force * y["S"]),
@@ -116,7 +115,7 @@ class SIRV(Textbook):
     compartments = ("S", "I", "R", "V")
     infected = ("I",)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return {
             "infection": Infection("S", "I", self._incidence(self.beta * y["S"] * y["I"], y)),
             "recovery": Flow("I", "R", self.gamma * y["I"]),
@@ -141,7 +140,7 @@ class BehaviourSIR(Textbook):
     compartments = ("S", "C", "I", "R")
     infected = ("I",)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         force = self._incidence(self.beta * y["I"], y)
         return {
             "infection.S": Infection("S", "I", force * y["S"]),

@@ -1,7 +1,6 @@
 """The matrix SIR model of Avram, Adenane and Ketcheson (2021, sections 3 and 5)."""
 
 from itertools import permutations
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from epijax.core.transforms.by_group import ArrayParameter
 from epijax.core.transforms.rewiring import known_numbers
 from epijax.core.unknown import is_distribution
 from epijax.models.template import Textbook
+from epijax.runtime.arrays import Scalar
 from epijax.runtime.errors import InputError
 
 
@@ -50,7 +50,7 @@ class SIRPH(Textbook):
     def infected(self) -> tuple[str, ...]:
         return self.classes[1]
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         susceptible, diseased, removed = self.classes
         alpha, V, beta = jnp.asarray(self.alpha), jnp.asarray(self.V), jnp.atleast_2d(jnp.asarray(self.beta))
         W = jnp.ones((len(diseased), 1)) if self.W is None else jnp.asarray(self.W)
@@ -67,7 +67,7 @@ class SIRPH(Textbook):
         return flows | self._vital(y)
 
 
-def _shape(value: Any) -> tuple[int, ...]:
+def _shape(value: ArrayParameter) -> tuple[int, ...]:
     if is_distribution(value):
         return value.shape()
     if isinstance(value, list | tuple):

@@ -1,13 +1,12 @@
 """The options that the catalogue's models share."""
 
-from typing import Any
-
 import equinox as eqx
 
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Parameter
 from epijax.core.transforms.demography import removals
 from epijax.core.transforms.rewiring import living
+from epijax.core.transforms.shapes import PerGroup
 from epijax.runtime.errors import InputError
 
 
@@ -26,7 +25,7 @@ class Textbook(Model):
         if not isinstance(self.mass_action, bool):
             raise InputError(f"mass_action must be True or False; got {self.mass_action!r}.")
 
-    def _incidence(self, contacts: Any, y: State) -> Any:
+    def _incidence(self, contacts: PerGroup, y: State) -> PerGroup:
         return contacts if self.mass_action else contacts / y.total
 
     def _vital(self, y: State) -> dict[str, Flow]:

@@ -1,11 +1,10 @@
 """Infections that pass back and forth between two populations."""
 
-from typing import Any
-
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter, Share
 from epijax.core.transforms.demography import removals
 from epijax.core.transforms.rewiring import check_range
+from epijax.runtime.arrays import Scalar
 from epijax.runtime.errors import InputError
 
 
@@ -31,7 +30,7 @@ class HostVector(Model):
         check_range("b", self.b, most=1)
         check_range("c", self.c, most=1)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return {
             "infection": Infection("S", "I", self.a * self.b * y["S"] * y["Iv"] / y.total),
             "recovery": Flow("I", "R", self.gamma * y["I"]),
@@ -60,7 +59,7 @@ class TwoSexSIS(Model):
     def __check_init__(self) -> None:
         _require_initial(self, "S.m", "the number of susceptible males")
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         females, males = y["S.f"] + y["I.f"], y["S.m"] + y["I.m"]
         return {
             "infection.f": Infection("S.f", "I.f", self.beta_mf * y["S.f"] / females * y["I.m"]),

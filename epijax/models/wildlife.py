@@ -1,11 +1,10 @@
 """Wildlife diseases under hunting and vaccination (Kawata and Kyo 2013, sections 4 and 5), by mass action."""
 
-from typing import Any
-
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter
 from epijax.core.transforms.by_group import CountParameter
 from epijax.core.transforms.demography import removals
+from epijax.runtime.arrays import Scalar
 
 
 class WildlifeSIR(Model):
@@ -25,7 +24,7 @@ class WildlifeSIR(Model):
     dead = ("D",)
     mass_action = True
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return {
             "infection": Infection("S", "I", self.beta * y["S"] * y["I"]),
             "recovery": Flow("I", "R", self.gamma * y["I"]),
@@ -57,7 +56,7 @@ class FoxRabies(Model):
     infected = ("E", "I")
     mass_action = True
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         return {
             "infection": Infection("S", "E", self.beta * y["S"] * y["I"]),
             "onset": Flow("E", "I", self.sigma * y["E"]),

@@ -13,8 +13,6 @@ from epijax.analysis.final_size import remaining_infections
 from epijax.analysis.outbreak.bilinear import is_bilinear
 from epijax.core.parameters import normalise
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 CLASSIC = models.SIR(beta=0.2574, gamma=0.1, initial={"I": 0.01})
 ALPHA, BETA = np.array([0.7, 0.3]), np.array([0.6, 0.3])
 V, W = np.array([[0.5, -0.3], [-0.05, 0.25]]), np.array([[0.2, 0], [0.15, 0.05]])

@@ -17,8 +17,6 @@ from epijax.analysis.reproduction import (
 )
 from epijax.core.parameters import normalise
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 SIR = models.SIR(beta=0.5, gamma=0.2, population=1e3, initial={"I": 10})
 RABIES = {"beta": 0.02, "sigma": 0.1, "delta": 0.1, "r": 0.2, "K": 100, "mu": 0.05, "initial": {"S": 1, "I": 1}}
 SLIAR = {"beta": 0.4, "kappa": 0.5, "alpha": 0.25, "eta": 0.2, "p": 0.6, "epsilon": 0.1, "rho": 0.5, "delta": 0.1}

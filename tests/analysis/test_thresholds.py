@@ -9,8 +9,6 @@ from scipy import integrate, optimize
 import epijax as ej
 from epijax import models
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 SEIR = models.SEIR(beta=0.5, sigma=0.25, gamma=0.2)
 VECTOR = models.HostVector(0.3, 0.5, 0.4, 0.1, 0.08, population=100, initial={"Sv": 500})
 

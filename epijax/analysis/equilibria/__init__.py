@@ -1,0 +1,1 @@
+"""Endemic states, their stability and their pictures."""

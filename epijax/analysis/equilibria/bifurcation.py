@@ -5,6 +5,7 @@ import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epijax.analysis.equilibria.equilibrium import Equilibrium, equilibria_of, prepare_steady
 from epijax.analysis.existence import UndefinedError
@@ -80,7 +81,7 @@ class Bifurcation:
         return [link for links in branches.values() for link in links]
 
 
-def bifurcation(model: Model, parameter: str, values: Any) -> Bifurcation:
+def bifurcation(model: Model, parameter: str, values: ArrayLike) -> Bifurcation:
     """The equilibria, with their stability, at each of these rising values of a parameter."""
     try:
         grid = np.asarray(values, float)

@@ -1,8 +1,12 @@
-"""Stability under delay: characteristic roots by Chebyshev collocation (Breda, Maset and Vermiglio 2005)."""
+"""Stability under delay: characteristic roots by Chebyshev collocation (Breda, Maset and Vermiglio 2005).
+
+About a steady state, x'(t) = A x(t) + B * integral of g(s) x(t - s) ds, with roots det(z I - A - B G(z)) = 0 for the
+kernel's Laplace transform G. Holding the past at Chebyshev points makes them the eigenvalues of a matrix.
+"""
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -17,13 +21,17 @@ from threadpoolctl import threadpool_limits
 
 from epijax.analysis.equilibria.equilibrium import equilibrium
 from epijax.analysis.existence import UndefinedError
+from epijax.analysis.linearisation.matrices import Matrix, Vector
 from epijax.analysis.operators.delay import response_of
 from epijax.analysis.roles import all_but_dead, unpack
 from epijax.core.families.delay import DelayModel, Past, reach_of
 from epijax.core.families.renewal import RenewalForm
+from epijax.core.model import Model
 from epijax.core.parameters import with_parameters
 from epijax.core.schedules import schedules_in
+from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.core.validation.values import is_abstract, prepare
+from epijax.runtime.arrays import Array
 from epijax.runtime.errors import InputError, SolveError
 
 if TYPE_CHECKING:
@@ -88,7 +96,7 @@ def delay_stability(model: DelayModel) -> DelayStability:
     return _stability(_prepared(model, "delay_stability"))
 
 
-def hopf_point(model: DelayModel, parameter: str, *, between: tuple[float, float]) -> HopfPoint:
+def hopf_point(model: DelayModel, parameter: str, *, between: tuple[int | float, int | float]) -> HopfPoint:
     """Where the steady state first gives way to oscillations, as `parameter` goes from `between[0]` to `between[1]`.
 
     The range is scanned at 17 points, so a window of instability narrower than their spacing may be missed.
@@ -103,7 +111,11 @@ def hopf_point(model: DelayModel, parameter: str, *, between: tuple[float, float
 
 
 def hopf_boundary(
-    model: DelayModel, parameter: str, *, between: tuple[float, float], along: Mapping[str, Any]
+    model: DelayModel,
+    parameter: str,
+    *,
+    between: tuple[int | float, int | float],
+    along: Mapping[str, Sequence[float] | Array],
 ) -> HopfBoundary:
     """`hopf_point` at each value of a second parameter, as in `along={"alpha": values}`."""
     if not isinstance(along, Mapping) or len(along) != 1 or np.ndim(next(iter(along.values()))) != 1:
@@ -115,13 +127,13 @@ def hopf_boundary(
     return HopfBoundary(np.asarray(values, float), rows[:, 0], rows[:, 1], (other, parameter), span)
 
 
-def _checked_range(between: Any) -> tuple[float, float]:
+def _checked_range(between: tuple[int | float, int | float]) -> tuple[float, float]:
     if np.shape(between) != (2,) or not np.isfinite(between).all() or between[0] == between[1]:
         raise InputError(f"between must be two different finite numbers; got {between!r}.")
     return float(between[0]), float(between[1])
 
 
-def _prepared(model: Any, verb: str) -> DelayModel:
+def _prepared(model: Model, verb: str) -> DelayModel:
     model = prepare(model, verb)
     if not isinstance(model, DelayModel) or isinstance(model, RenewalForm):
         raise InputError(f"{verb} needs a delay model; got {type(model).__name__}. For ODEs see ej.equilibrium.")
@@ -148,7 +160,7 @@ def _hopf_point(model: DelayModel, parameter: str, between: tuple[float, float],
 
 
 @eqx.filter_jit
-def _linearised(model: DelayModel, point: Any) -> tuple[Any, Any]:
+def _linearised(model: DelayModel, point: Vector) -> tuple[Vector, Matrix]:
     """The rates of change and the signals at (compartments, pasts), and their derivative."""
     respond = response_of(model, 0.0, model.start(), all_but_dead(model))
     jacobian, value = jax.jacfwd(lambda point: (jnp.add(*respond(point)),) * 2, has_aux=True)(point)
@@ -170,7 +182,7 @@ def _steady_with_delayed_flows(model: DelayModel) -> np.ndarray:
     mass = np.repeat([past.transform(0.0) for past in pasts], groups)
     mean = np.maximum(np.repeat([np.dot(*past.atoms()) for past in pasts], groups) / mass, 1e-6)
     before = [_before(model, past, start) for past in pasts]
-    seeds = [0.0 if past.cohort is None else past.seed(start) for past in pasts]
+    seeds = [0.0 if (seed := past.seed(start)) is None else seed for past in pasts]
     waiting, seeded = (
         np.concatenate([np.broadcast_to(x, model.shape).ravel() for x in own]) for own in (before, seeds)
     )
@@ -194,7 +206,7 @@ def _steady_with_delayed_flows(model: DelayModel) -> np.ndarray:
     raise UndefinedError("No steady state of the delay model was found.")
 
 
-def _before(model: DelayModel, past: Past, start: Mapping[str, Any]) -> Any:
+def _before(model: DelayModel, past: Past, start: Sizes) -> PerGroup:
     history = model.history.get(past.source, start.get(past.source, 0.0))
     if past.source in start or not callable(history):
         return start.get(past.source, history)

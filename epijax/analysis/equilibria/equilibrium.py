@@ -1,4 +1,4 @@
-"""Steady states with infection, and their stability."""
+"""Steady states with infection, found by `linearisation.steady`, and their stability from the Jacobian."""
 
 import dataclasses
 import warnings
@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 
-from epijax.analysis.existence import Why, first_reason, prepare_ode, require
+from epijax.analysis.existence import Flag, Reason, Why, first_reason, prepare_ode, require
 from epijax.analysis.linearisation.linear import checked_linear
-from epijax.analysis.linearisation.matrices import epsilon, ratio, spectral_radius
+from epijax.analysis.linearisation.matrices import Vector, epsilon, ratio, spectral_radius
 from epijax.analysis.linearisation.steady import (
     Field,
     balance,
@@ -27,8 +28,9 @@ from epijax.analysis.roles import Roles, all_but_dead, is_autonomous, pack, role
 from epijax.core.flows import Flow, Infection, add_up
 from epijax.core.model import Model
 from epijax.core.transforms.parts import resolve
+from epijax.core.transforms.shapes import Sizes
 from epijax.core.validation.values import is_abstract, prepare, require_model
-from epijax.runtime.arrays import without_gradients
+from epijax.runtime.arrays import Array, Scalar, without_gradients
 from epijax.runtime.errors import EpijaxWarning, InputError
 
 _FIRST_SHARES = np.geomspace(0.9, 1e-8, 25)
@@ -47,7 +49,7 @@ class Equilibrium(eqx.Module):
     jacobian: Any = eqx.field(repr=False)
     compartments: tuple[str, ...] = eqx.field(static=True, repr=False)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Float[Array, "..."] | float:
         return add_up(self.states[part] for part in resolve([name], self.compartments, "living compartment"))
 
     @property
@@ -119,12 +121,12 @@ def _same(one: Equilibrium, other: Equilibrium) -> bool:
     return bool(one.endemic == other.endemic and np.allclose(a, b, rtol=1e-4, atol=1e-10 * a.sum()))
 
 
-def _state(model: Model, y: Any) -> dict[str, Any]:
+def _state(model: Model, y: Vector) -> dict[str, Any]:
     return dict(model.start()) | unpack(y, all_but_dead(model), model.shape)
 
 
 def _field(model: Model, *, fixed_force: bool = False) -> Field:
-    def field(y: Any) -> tuple[Any, Any]:
+    def field(y: Vector) -> tuple[Vector, Vector]:
         values = _state(model, y)
         flows = list(model.flows_at(0.0, values).values())
         if fixed_force:
@@ -134,14 +136,14 @@ def _field(model: Model, *, fixed_force: bool = False) -> Field:
     return field
 
 
-def _with_fixed_force(flow: Flow, values: Mapping[str, Any]) -> Flow:
+def _with_fixed_force(flow: Flow, values: Sizes) -> Flow:
     if type(flow) is not Infection or flow.source is None:
         return flow
     people = values[flow.source]
     return Flow(flow.source, flow.target, jax.lax.stop_gradient(ratio(flow.rate, people)) * people)
 
 
-def _seeded(model: Model, roles: Roles, share: Any) -> Any:
+def _seeded(model: Model, roles: Roles, share: Scalar) -> Vector:
     """The population with this share of each susceptible class spread over its infected compartments."""
     values = before_infection(model, roles)
     for source in roles.susceptible:
@@ -154,7 +156,9 @@ def _seeded(model: Model, roles: Roles, share: Any) -> Any:
     return pack(values, all_but_dead(model))
 
 
-def _search(model: Model, roles: Roles, start: Any, rounds: Any, first_step: Any, steps: Any) -> tuple[Any, Any]:
+def _search(
+    model: Model, roles: Roles, start: Vector, rounds: Scalar, first_step: Scalar, steps: int
+) -> tuple[Vector, Flag]:
     """A steady state near `start`, and whether it is an endemic one.
 
     Following the flows would pass through troughs with almost no infection, and from there Newton's method
@@ -173,12 +177,12 @@ def _search(model: Model, roles: Roles, start: Any, rounds: Any, first_step: Any
     return y, found & infectious & ~died_out(roles, _state(model, start), values)
 
 
-def _described(model: Model, y: Any, endemic: Any) -> Equilibrium:
+def _described(model: Model, y: Vector, endemic: Flag) -> Equilibrium:
     names = all_but_dead(model)
     return Equilibrium(unpack(y, names, model.shape), endemic, jacobian_of(_field(model), y)[0], names)
 
 
-def _without_disease(model: Model, roles: Roles) -> tuple[Any, Any, Any]:
+def _without_disease(model: Model, roles: Roles) -> tuple[Vector, Flag, Reason]:
     """The disease-free state, whether it is steady, and any reason that it is not where the model comes to rest."""
     values, drifts, why = disease_free(model, roles)
     y = pack(values, all_but_dead(model))
@@ -190,12 +194,12 @@ def _without_disease(model: Model, roles: Roles) -> tuple[Any, Any, Any]:
 
 
 @eqx.filter_jit
-def _equilibrium(model: Model) -> tuple[Equilibrium, Any]:
+def _equilibrium(model: Model) -> tuple[Equilibrium, Reason]:
     roles = roles_of(model)
     start = _seeded(model, roles, 0.5)
     fixed = without_gradients(model)
 
-    def attempt(carry: Any) -> Any:
+    def attempt(carry: PyTree) -> PyTree:
         rounds, first_step = jnp.array([[30, 1.0], [200, 1e-2], [2, 1e6]])[carry[0]]
         return carry[0] + 1, *_search(fixed, roles, jax.lax.stop_gradient(start), rounds, first_step, 200)
 
@@ -209,7 +213,7 @@ def _equilibrium(model: Model) -> tuple[Equilibrium, Any]:
 
 
 @eqx.filter_jit
-def _candidates(model: Model) -> tuple[Equilibrium, Any]:
+def _candidates(model: Model) -> tuple[Equilibrium, jax.Array]:
     roles = roles_of(model)
     free, steady, _ = _without_disease(model, roles)
     shares = np.append(0.5, _FIRST_SHARES)

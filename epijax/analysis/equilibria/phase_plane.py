@@ -1,7 +1,7 @@
-"""One compartment against another."""
+"""The phase plane of two compartments: a run, the equilibria, the direction field and the nullclines."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -13,8 +13,10 @@ from epijax.analysis.reproduction import has_reproduction_number
 from epijax.analysis.roles import is_autonomous
 from epijax.core.flows import net_change
 from epijax.core.model import Model
+from epijax.core.trajectory import Trajectory
 from epijax.core.transforms.parts import resolve
 from epijax.runtime.arguments import positive_number
+from epijax.runtime.arrays import Array
 from epijax.runtime.errors import InputError
 from epijax.solve.simulate import simulate
 
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 _CELLS = 60
 
 
-def phase_plane(model: Model, x: str = "S", y: str = "I", *, until: float, ax: "Axes | None" = None) -> "Axes":
+def phase_plane(model: Model, x: str = "S", y: str = "I", *, until: int | float, ax: "Axes | None" = None) -> "Axes":
     """Draw a run as `y` against `x`, summed over groups, with the equilibria: filled if stable, open if not.
 
     Where these two compartments decide their own future, as in SIR or SIRS, the direction of flow and the
@@ -57,7 +59,7 @@ def phase_plane(model: Model, x: str = "S", y: str = "I", *, until: float, ax: "
     return ax
 
 
-def _draw_field(ax: "Axes", model: Model, run: Any, pair: tuple[str, str]) -> None:
+def _draw_field(ax: "Axes", model: Model, run: Trajectory, pair: tuple[str, str]) -> None:
     """Draw the field, if one function of the pair gives their rates of change all along the run."""
     from epijax.core.plotting.style import COLOURS
 
@@ -67,7 +69,7 @@ def _draw_field(ax: "Axes", model: Model, run: Any, pair: tuple[str, str]) -> No
     others = [name for name in model.compartments if name not in (*pair, *model.dead, *model.reservoirs)]
     start = model.start()
 
-    def on_plane(across: Any, up: Any) -> dict[str, Any]:
+    def on_plane(across: Array, up: Array) -> dict[str, np.ndarray]:
         values = {name: np.full(_CELLS**2, size) for name, size in start.items()}
         values |= dict(zip(pair, (np.ravel(across), np.ravel(up)), strict=True))
         if others:
@@ -92,5 +94,5 @@ def _draw_field(ax: "Axes", model: Model, run: Any, pair: tuple[str, str]) -> No
 
 
 @eqx.filter_jit
-def _slopes(model: Model, values: Mapping[str, Any], pair: tuple[str, str]) -> list[Any]:
+def _slopes(model: Model, values: Mapping[str, Array], pair: tuple[str, str]) -> list[Array]:
     return jax.vmap(lambda values: list(net_change(model.flows_at(0.0, values).values(), pair, ()).values()))(values)

@@ -1,27 +1,29 @@
 """The infected compartments linearised, x' = (F - V) x, as in van den Driessche and Watmough (2002)."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
-from epijax.analysis.existence import Why, first_reason
-from epijax.analysis.linearisation.matrices import epsilon, ratio, solve_dominant, spread
+from epijax.analysis.existence import Flag, Reason, Why, first_reason
+from epijax.analysis.linearisation.matrices import Matrix, Vector, epsilon, ratio, solve_dominant, spread
 from epijax.analysis.linearisation.steady import disease_free
 from epijax.analysis.roles import Roles, net_vector, pack, positions, roles_of, unpack
 from epijax.core.flows import Infection, State
 from epijax.core.model import Model
+from epijax.core.transforms.shapes import Sizes
+from epijax.runtime.arrays import Array, Scalar
 
 
 class Linear(NamedTuple):
     """`new` is the rows of F that are not zero, `entries` their positions, and `transitions` is V."""
 
-    new: Any
-    transitions: Any
+    new: Matrix
+    transitions: Matrix
     entries: np.ndarray
-    why: Any
+    why: Reason
 
     @property
     def arrivals(self) -> np.ndarray:
@@ -29,16 +31,16 @@ class Linear(NamedTuple):
         return (np.arange(len(self.transitions))[:, None] == self.entries[None, :]).astype(float)
 
     @property
-    def jacobian(self) -> Any:
+    def jacobian(self) -> Matrix:
         """F - V."""
         return self.arrivals @ self.new - self.transitions
 
     @property
-    def transmitting(self) -> Any:
+    def transmitting(self) -> Bool[jax.Array, " _"]:
         """Which infected states infect others, or lead to one that does."""
         return spread(self.transitions.T, jnp.any(self.new != 0, axis=0))
 
-    def stays(self, columns: Any) -> tuple[Any, Any]:
+    def stays(self, columns: Matrix) -> tuple[Matrix, Reason]:
         """V^-1 columns, the time that they spend in each infected state; and any reason that it does not exist."""
         # A compartment that nobody leaves and that infects nobody cannot matter: it is given a way out.
         idle = jnp.all(self.transitions == 0, axis=0) & jnp.all(self.new == 0, axis=0)
@@ -48,13 +50,13 @@ class Linear(NamedTuple):
         ends = jnp.all((times[:, -1] > 0) & (times[:, -1] * jnp.diag(rates) < 0.01 / epsilon()))
         return times[:, :-1], first_reason(self.why, (~ends, Why.ENDLESS))
 
-    def next_generation(self) -> tuple[Any, Any]:
+    def next_generation(self) -> tuple[Matrix, Reason]:
         """F V^-1 on the entries, and any reason that it does not exist."""
         times, why = self.stays(self.arrivals)
         return self.new @ times, why
 
 
-def linearise(model: Model, roles: Roles, t: Any, values: Mapping[str, Any], *, present: bool = False) -> Linear:
+def linearise(model: Model, roles: Roles, t: Scalar, values: Sizes, *, present: bool = False) -> Linear:
     """F and V at time `t`, with the carriers at zero and all else, the living total included, as in `values`.
 
     With `present`, F is scaled to give the infections that the carriers in `values` do cause. That changes
@@ -63,7 +65,7 @@ def linearise(model: Model, roles: Roles, t: Any, values: Mapping[str, Any], *, 
     frozen, shape = model.at(t), model.shape
     total = frozen.state(values).total
 
-    def rates(x: Any) -> tuple[Any, Any]:
+    def rates(x: Vector) -> tuple[Vector, Vector]:
         flows = frozen.flows(t, State({**values, **unpack(x, roles.carriers, shape)}, total)).values()
         infections = [flow for flow in flows if isinstance(flow, Infection)]
         gains = [Infection(None, flow.target, flow.arriving()) for flow in infections]
@@ -86,23 +88,23 @@ def linearise(model: Model, roles: Roles, t: Any, values: Mapping[str, Any], *, 
     return Linear(new, transitions, positions(roles.entries, roles.carriers, shape), why)
 
 
-def is_nonlinear(slopes: Any, caused: Any) -> Any:
+def is_nonlinear(slopes: Array, caused: Array) -> jax.Array:
     """Whether infections have no finite slope at zero, or none although some are `caused`: a power law."""
     return (jnp.all(slopes == 0) & jnp.any(caused > 0)) | ~jnp.all(jnp.isfinite(slopes))
 
 
-def saturation(caused: Any, expected: Any, imported: Any) -> Any:
+def saturation(caused: Array, expected: Array, imported: Array) -> jax.Array:
     """The infections that the infected cause, over those expected if linear; 1 where imported cases swamp them."""
     return ratio(caused, jnp.where(expected > 1e-3 * imported, expected, 0.0), 1.0)
 
 
-def at_disease_free(model: Model, t: Any = 0.0) -> Linear:
+def at_disease_free(model: Model, t: Scalar = 0.0) -> Linear:
     """F and V at the disease-free state, with schedules frozen at `t`."""
     roles = roles_of(model)
     return checked_linear(model, roles, t, *disease_free(model, roles, t))
 
 
-def checked_linear(model: Model, roles: Roles, t: Any, values: Mapping[str, Any], drifts: Any, why: Any) -> Linear:
+def checked_linear(model: Model, roles: Roles, t: Scalar, values: Sizes, drifts: Flag, why: Reason) -> Linear:
     """F and V at what `disease_free` returned, with every reason that they may not give a threshold."""
     linear = linearise(model, roles, t, values)
     checks = [why, linear.why, (has_unlisted_carrier(model, roles, t, values), Why.UNLISTED)]
@@ -113,7 +115,7 @@ def checked_linear(model: Model, roles: Roles, t: Any, values: Mapping[str, Any]
     return linear._replace(why=first_reason(*checks))
 
 
-def has_unlisted_carrier(model: Model, roles: Roles, t: Any, values: Mapping[str, Any]) -> Any:
+def has_unlisted_carrier(model: Model, roles: Roles, t: Scalar, values: Sizes) -> Flag:
     """Whether those who have left the infected compartments relapse, or still infect others."""
     suspects = [name for name in roles.after if name not in roles.susceptible]
     if not suspects:
@@ -121,7 +123,7 @@ def has_unlisted_carrier(model: Model, roles: Roles, t: Any, values: Mapping[str
     frozen = model.at(t)
     total = frozen.state(values).total
 
-    def gain(extra: Any) -> Any:
+    def gain(extra: Scalar) -> Scalar:
         flows = frozen.flows(t, State({**values, **{name: values[name] + extra for name in suspects}}, total))
         return sum(jnp.sum(flow.arriving()) for flow in flows.values() if flow.target in roles.carriers)
 

@@ -1,27 +1,31 @@
 """Steady states by pseudo-transient continuation (Kelley and Keyes 1998), and the disease-free one.
 
-Implicit Euler steps of growing length become Newton's method, but keep whatever the flows conserve. So the
-singular Jacobian of a closed population needs no special care, and each population keeps its own people.
+For y' = f(y) with Jacobian J, a step of length h solves (I / h - J) dy = f(y). As h grows this becomes Newton's
+method, but it keeps whatever the flows conserve. So the singular Jacobian of a closed population needs no special
+care, and each population keeps its own people.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
-from epijax.analysis.existence import Why, first_reason
-from epijax.analysis.linearisation.matrices import epsilon, ratio, solve_dominant
+from epijax.analysis.existence import Flag, Reason, Why, first_reason
+from epijax.analysis.linearisation.matrices import Matrix, Vector, epsilon, ratio, solve_dominant
 from epijax.analysis.roles import Roles, net_vector, pack, unpack
 from epijax.core.flows import Flow, add_up
 from epijax.core.model import Model
-from epijax.runtime.arrays import without_gradients
+from epijax.core.transforms.shapes import Sizes
+from epijax.runtime.arrays import Array, Scalar, without_gradients
 
-Field = Callable[[Any], tuple[Any, Any]]
+Solver = Callable[[Matrix, Matrix], Matrix]
+Field = Callable[[Vector], tuple[Vector, Vector]]
 """From a state vector to its rate of change, and to the turnover in and out that this is the balance of."""
 
 
-def balance(flows: Sequence[Flow], names: Sequence[str], shape: tuple[int, ...]) -> tuple[Any, Any]:
+def balance(flows: Sequence[Flow], names: Sequence[str], shape: tuple[int, ...]) -> tuple[Vector, Vector]:
     """What a `Field` returns, for these flows."""
     turnover = {
         name: add_up(
@@ -34,7 +38,7 @@ def balance(flows: Sequence[Flow], names: Sequence[str], shape: tuple[int, ...])
     return net_vector(flows, names, shape), pack(turnover, names)
 
 
-def jacobian_of(field: Field, y: Any) -> tuple[Any, Any, Any, Any]:
+def jacobian_of(field: Field, y: Vector) -> tuple[Matrix, Vector, Vector, Scalar]:
     """The field's Jacobian, change and turnover at `y`, and the fastest rate per head."""
     jacobian, (change, turnover) = jax.jacfwd(lambda y: ((out := field(y))[0], out), has_aux=True)(y)
     fastest = jnp.maximum(jnp.max(jnp.abs(jnp.diag(jacobian))), ratio(turnover.sum(), y.sum()))
@@ -42,8 +46,8 @@ def jacobian_of(field: Field, y: Any) -> tuple[Any, Any, Any, Any]:
 
 
 def settle(
-    field: Field, start: Any, *, solve: Any = solve_dominant, first_step: Any = 0.5, most_steps: Any = 300
-) -> tuple[Any, Any]:
+    field: Field, start: Vector, *, solve: Solver = solve_dominant, first_step: Scalar = 0.5, most_steps: Scalar = 300
+) -> tuple[Vector, Flag]:
     """The non-negative steady state that `start` leads to, and whether it was found. Not differentiable.
 
     `first_step` is in units of the fastest time scale.
@@ -51,7 +55,7 @@ def settle(
     identity = jnp.eye(len(start))
     negligible = epsilon() * 1e-3 * start.sum()
 
-    def step(carry: Any) -> Any:
+    def step(carry: PyTree) -> PyTree:
         count, y, length, _ = carry
         jacobian, change, turnover, fastest = jacobian_of(field, y)
         found = jnp.all(jnp.abs(change) <= 200 * epsilon() * turnover + negligible * fastest)
@@ -66,7 +70,7 @@ def settle(
     return y, found
 
 
-def with_implicit_derivative(field: Field, steady: Any, start: Any, *, solve: Any = solve_dominant) -> Any:
+def with_implicit_derivative(field: Field, steady: Vector, start: Vector, *, solve: Solver = solve_dominant) -> Vector:
     """`steady`, with the derivatives of the implicit function theorem; `start` sets the conserved totals.
 
     They are those of a few very long implicit steps from the solution, which leave its value as it is.
@@ -75,25 +79,25 @@ def with_implicit_derivative(field: Field, steady: Any, start: Any, *, solve: An
     identity = jnp.eye(len(steady))
     inverse = solve(identity * fastest * epsilon() ** 0.5 - jacobian, identity)
 
-    def step(_: Any, y: Any) -> Any:
+    def step(_: Scalar, y: Vector) -> PyTree:
         return y + inverse @ only_derivative(field(y)[0])
 
     return value_of(steady, jax.lax.fori_loop(0, 4, step, steady + only_derivative(start)))
 
 
-def only_derivative(value: Any) -> Any:
+def only_derivative(value: Array) -> Array:
     """Zero, with the derivative of `value`."""
     return value - jax.lax.stop_gradient(value)
 
 
 @jax.custom_jvp
-def value_of(value: Any, derivative: Any) -> Any:
+def value_of(value: Array, derivative: Array) -> Array:
     """`value` with the derivative of `derivative`, which is then computed only when it is asked for."""
     return value
 
 
 @value_of.defjvp
-def _value_of_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _value_of_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return value_of(*primals), tangents[1]
 
 
@@ -102,7 +106,7 @@ def before_infection(model: Model, roles: Roles) -> dict[str, Any]:
     return made_susceptible(model, roles, model.start(), (*roles.carriers, *roles.after))
 
 
-def made_susceptible(model: Model, roles: Roles, values: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+def made_susceptible(model: Model, roles: Roles, values: Sizes, names: Sequence[str]) -> dict[str, Any]:
     """`values` with the named compartments emptied into their population's susceptibles."""
     values = dict(values)
     for name in names:
@@ -112,10 +116,10 @@ def made_susceptible(model: Model, roles: Roles, values: Mapping[str, Any], name
     return values
 
 
-def healthy_field(model: Model, roles: Roles, t: Any, values: Mapping[str, Any]) -> Field:
+def healthy_field(model: Model, roles: Roles, t: Scalar, values: Sizes) -> Field:
     """How the healthy compartments change with no disease. Imported infections are left out."""
 
-    def field(y: Any) -> tuple[Any, Any]:
+    def field(y: Vector) -> tuple[Vector, Vector]:
         flows = model.flows_at(t, {**values, **unpack(y, roles.healthy, model.shape)}).values()
         acting = [flow for flow in flows if flow.source not in roles.carriers and flow.target not in roles.carriers]
         return balance(acting, roles.healthy, model.shape)
@@ -124,8 +128,8 @@ def healthy_field(model: Model, roles: Roles, t: Any, values: Mapping[str, Any])
 
 
 def disease_free(
-    model: Model, roles: Roles, t: Any = 0.0, field_of: Callable[..., Field] = healthy_field
-) -> tuple[dict[str, Any], Any, Any]:
+    model: Model, roles: Roles, t: Scalar | tuple[Vector, Vector] = 0.0, field_of: Callable[..., Field] = healthy_field
+) -> tuple[dict[str, Any], Flag, Reason]:
     """The disease-free state with schedules frozen at `t`; whether it drifts; and any reason that there is none.
 
     A population that grows or shrinks exponentially drifts: it has steady proportions, given at its first size.
@@ -143,7 +147,7 @@ def disease_free(
     drifts = proportional & jnp.any(jnp.abs(changes.sum(axis=1)) > noise)
 
     def at_fixed_size(field: Field) -> Field:
-        def diluted(y: Any) -> tuple[Any, Any]:
+        def diluted(y: Vector) -> tuple[Vector, Vector]:
             change, turnover = field(y)
             dilution = jnp.where(drifts, ratio(change.sum(), y.sum()), 0.0) * y
             return change - dilution, turnover + jnp.abs(dilution)
@@ -153,14 +157,18 @@ def disease_free(
     steady, found = jax.lax.stop_gradient(settle(at_fixed_size(searched), fixed))
     steady = with_implicit_derivative(at_fixed_size(field_of(model, roles, t, values)), steady, start)
     settled = values | unpack(steady, roles.healthy, model.shape)
-    return settled, drifts, first_reason((died_out(roles, values, settled), Why.DIES_OUT), (~found, Why.UNSETTLED))
+    return (
+        settled,
+        drifts,
+        first_reason((died_out(roles, values, settled), Why.DIES_OUT), (jnp.logical_not(found), Why.UNSETTLED)),
+    )
 
 
-def died_out(roles: Roles, before: Mapping[str, Any], after: Mapping[str, Any]) -> Any:
+def died_out(roles: Roles, before: Sizes, after: Sizes) -> jax.Array:
     """Whether any of the model's populations has all but vanished."""
     homes = dict.fromkeys(roles.home.values())
     return jnp.any(jnp.array([_people(after, roles, home) < 1e-9 * _people(before, roles, home) for home in homes]))
 
 
-def _people(values: Mapping[str, Any], roles: Roles, home: str) -> Any:
+def _people(values: Sizes, roles: Roles, home: str) -> Scalar:
     return add_up(jnp.sum(values[name]) for name in values if roles.home.get(name) == home)

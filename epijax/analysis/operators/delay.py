@@ -5,23 +5,26 @@ The Laplace transform at rate 0 turns each convolution into its kernel's mass, w
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from epijax.analysis.existence import UndefinedError, Why, first_reason
+from epijax.analysis.existence import Reason, UndefinedError, Why, first_reason
 from epijax.analysis.linearisation.linear import is_nonlinear, saturation
-from epijax.analysis.linearisation.matrices import epsilon, ratio
+from epijax.analysis.linearisation.matrices import Matrix, Vector, epsilon, ratio
 from epijax.analysis.linearisation.steady import disease_free
 from epijax.analysis.roles import roles_of
 from epijax.core.families.base import Instant
 from epijax.core.families.delay import DelayModel
 from epijax.core.flows import Infection, State, net_change
 from epijax.core.transforms.rewiring import changed
+from epijax.core.transforms.shapes import Sizes
 from epijax.core.validation.structure import structure_of
+from epijax.runtime.arrays import Scalar
 
 
 def refuse_delay_without_disease(model: DelayModel) -> None:
@@ -34,8 +37,8 @@ def refuse_delay_without_disease(model: DelayModel) -> None:
 
 
 def response_of(
-    model: DelayModel, t: Any, values: Mapping[str, Any], names: tuple[str, ...]
-) -> Callable[[Any], tuple[Any, Any]]:
+    model: DelayModel, t: Scalar, values: Sizes, names: tuple[str, ...]
+) -> Callable[[Vector], tuple[Vector, Vector]]:
     """From the compartments `names` and then the pasts, to their rates of change and then the pasts' signals.
 
     The response comes in two parts: new infections, and the rest. All else is as in `values`.
@@ -44,11 +47,11 @@ def response_of(
     y, pasts = frozen.state(values), frozen.past()
     everyone = set(names) >= set(model.compartments) - set(model.dead)
 
-    def respond(vector: Any) -> tuple[Any, Any]:
+    def respond(vector: Vector) -> tuple[Vector, Vector]:
         moved = dict(y) | dict(zip([*names, *pasts], vector.reshape(-1, *shape), strict=True))
         flows = frozen.flows(t, frozen.state(moved) if everyone else State(moved, y.total))
 
-        def part(infections: bool) -> Any:
+        def part(infections: bool) -> Vector:
             own = {
                 name: flow if isinstance(flow, Infection) == infections else changed(flow, rate=0 * flow.rate)
                 for name, flow in flows.items()
@@ -62,7 +65,7 @@ def response_of(
     return respond
 
 
-def _steady_past(model: DelayModel, t: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+def _steady_past(model: DelayModel, t: Scalar, values: Sizes) -> dict[str, Any]:
     """`values` with the pasts that they would have if they had long stayed as they are.
 
     Past infections are those that keep up the compartment that they enter: by Little's law, its size over the delay.
@@ -78,15 +81,16 @@ def _steady_past(model: DelayModel, t: Any, values: Mapping[str, Any]) -> dict[s
     return y | {name: past.transform(0.0) * past.signal(y, now, model.shape) for name, past in others.items()}
 
 
-def delay_radius(model: DelayModel, t: Any, values: Mapping[str, Any] | None) -> tuple[Any, Any]:
+def delay_radius(model: DelayModel, t: Scalar, values: Sizes | None) -> tuple[jax.Array, Reason]:
     """R0 for `values` None, and otherwise Rt; with any reason that it does not exist."""
     plain, frozen = Instant((model,)), model.at(t)
-    roles, why, is_rt = roles_of(plain), 0, values is not None
+    roles, is_rt = roles_of(plain), values is not None
+    why: Reason = 0
     if values is None:
         values, _, why = disease_free(plain, roles, t)
     respond, pasts = response_of(model, t, values, roles.carriers), frozen.past()
 
-    def point(y: Mapping[str, Any]) -> Any:
+    def point(y: Sizes) -> Vector:
         return jnp.stack(
             [jnp.broadcast_to(y[name], model.shape) for name in (*roles.carriers, *pasts)], dtype=float
         ).ravel()
@@ -101,7 +105,7 @@ def delay_radius(model: DelayModel, t: Any, values: Mapping[str, Any] | None) ->
         new = new * saturation(caused, expected, imported)[:, None]
     groups, count = math.prod(model.shape), len(roles.carriers)
 
-    def generation(rate: Any) -> Any:
+    def generation(rate: Scalar) -> Matrix:
         transfer = jnp.repeat(jnp.array([1.0] * count + [past.transform(rate) for past in pasts.values()]), groups)
         clock = jnp.repeat(jnp.array([rate] * count + [1.0] * len(pasts)), groups)
         return new @ jnp.linalg.solve(jnp.diag(clock) - transfer[:, None] * rest, jnp.diag(transfer))
@@ -113,7 +117,7 @@ def delay_radius(model: DelayModel, t: Any, values: Mapping[str, Any] | None) ->
     return 2 * near - far, first_reason(why, (near > 1.5 * far, Why.ENDLESS))
 
 
-def _radius(matrix: Any) -> Any:
+def _radius(matrix: Matrix) -> Float[jax.Array, ""]:
     """The Perron root of an operator that is positive on true infections, but may have negative entries.
 
     The bookkeeping of a drained compartment causes those. Powers of the matrix are rid of them.

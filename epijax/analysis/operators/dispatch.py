@@ -1,12 +1,12 @@
 """The reproduction number of a family whose next-generation matrix is not that of an ODE model."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
+from epijax.analysis.existence import Reason
 from epijax.analysis.operators.delay import delay_radius, refuse_delay_without_disease
 from epijax.analysis.operators.grid import age_radius, diffusion_radius
 from epijax.analysis.roles import roles_of
@@ -15,7 +15,8 @@ from epijax.core.families.delay import DelayModel
 from epijax.core.families.diffusion import Diffused
 from epijax.core.families.gridded import Gridded, coarse_grid_message
 from epijax.core.model import Model
-from epijax.runtime.arrays import is_traced
+from epijax.core.transforms.shapes import Sizes
+from epijax.runtime.arrays import Scalar, is_traced
 from epijax.runtime.errors import SolveError
 
 
@@ -26,18 +27,18 @@ def require_infection(model: Model) -> None:
 
 
 @functools.singledispatch
-def operator_radius(model: Model, t: Any, values: Mapping[str, Any] | None) -> tuple[Any, Any]:
+def operator_radius(model: Model, t: Scalar, values: Sizes | None) -> tuple[jax.Array, Reason]:
     """R0 for `values` None, and otherwise Rt; with any reason that it does not exist."""
     raise NotImplementedError(f"{type(model).__name__} has no next-generation operator.")
 
 
 @functools.singledispatch
-def check_grid(model: Model, radius: Any) -> None:
+def check_grid(model: Model, radius: Scalar) -> None:
     """On a grid, refuse an R0 that differs too much from that on half as many cells."""
 
 
 @check_grid.register(Gridded)
-def _compare_with_coarser(model: Gridded, radius: Any) -> None:
+def _compare_with_coarser(model: Gridded, radius: Scalar) -> None:
     if np.isfinite(model.grid_tolerance) and not is_traced(radius):
         error = abs(float(_compiled_radius(model.coarser())) - float(radius)) / 3
         if error > model.grid_tolerance * float(radius):

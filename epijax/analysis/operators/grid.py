@@ -1,32 +1,39 @@
-"""Next-generation operators on a grid of ages or places. Neither is ever held as a matrix."""
+"""Next-generation operators on a grid of ages or places. Neither is ever held as a matrix.
+
+In space the operator is F (V - D Laplacian)^-1. In age it follows a generation of cases along x'(a) = -V(a) x(a), and
+adds up the infections that they cause (Inaba 1990). Arnoldi's method finds the dominant eigenvalue of either.
+"""
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import bicgstab
+from jaxtyping import Float, PyTree
 
-from epijax.analysis.existence import Why, first_reason
+from epijax.analysis.existence import Flag, Reason, Why, first_reason
 from epijax.analysis.linearisation.linear import is_nonlinear, linearise, saturation
-from epijax.analysis.linearisation.matrices import epsilon, ratio
+from epijax.analysis.linearisation.matrices import Matrix, Vector, epsilon, ratio
 from epijax.analysis.linearisation.steady import before_infection, disease_free
 from epijax.analysis.roles import Roles, pack, roles_of
 from epijax.core.families.ageing import Aged
 from epijax.core.families.diffusion import Diffused
 from epijax.core.flows import Flow, Infection, net_change
 from epijax.core.model import Model, Transform
+from epijax.core.transforms.shapes import PerGroup, Sizes
+from epijax.runtime.arrays import Array, Scalar
 
 _KRYLOV, _MOST_RESTARTS = 20, 100
 
 
-def _leading_vector(apply: Callable[[Any], Any], size: int) -> tuple[Any, Any]:
+def _leading_vector(apply: Callable[[Array], Array], size: int) -> tuple[Vector, Flag]:
     """The eigenvector of the rightmost eigenvalue, by restarted Arnoldi, and whether it was found."""
     width = min(_KRYLOV, size)
 
-    def extend(carry: Any) -> Any:
+    def extend(carry: PyTree) -> PyTree:
         index, basis, small = carry
         image = apply(basis[index])
         before = jnp.linalg.norm(image)
@@ -37,7 +44,7 @@ def _leading_vector(apply: Callable[[Any], Any], size: int) -> tuple[Any, Any]:
         norm = jnp.where(norm > epsilon() ** 0.6 * before, norm, 0.0)
         return index + 1, basis.at[index + 1].set(ratio(image, norm)), small.at[index + 1, index].set(norm)
 
-    def restart(carry: Any) -> Any:
+    def restart(carry: PyTree) -> PyTree:
         count, vector, _ = carry
         start = (0, jnp.zeros((width + 1, size)).at[0].set(vector), jnp.zeros((width + 1, width)))
         _, basis, small = jax.lax.while_loop(lambda c: (c[0] < width) & jnp.any(c[1][c[0]] != 0), extend, start)
@@ -55,10 +62,10 @@ def _leading_vector(apply: Callable[[Any], Any], size: int) -> tuple[Any, Any]:
     return vector, residual <= allowed
 
 
-def _radius(apply: Callable[[Any], Any], shape: tuple[int, ...]) -> tuple[Any, Any]:
+def _radius(apply: Callable[[Array], Array], shape: tuple[int, ...]) -> tuple[jax.Array, Reason]:
     size = math.prod(shape)
 
-    def flat(vector: Any) -> Any:
+    def flat(vector: Vector) -> Vector:
         return apply(vector.reshape(shape)).ravel()
 
     # The search needs no derivative, so it gets the operator's arrays as constants.
@@ -67,7 +74,9 @@ def _radius(apply: Callable[[Any], Any], shape: tuple[int, ...]) -> tuple[Any, A
     left, left_found = _leading_vector(lambda vector: jax.linear_transpose(forward, right)(vector)[0], size)
     image = flat(right)
     radius = jnp.where(jnp.any(image != 0), left @ image / (left @ right), 0.0)
-    return radius, first_reason((~jnp.isfinite(radius), Why.NOT_FINITE), (~(left_found & right_found), Why.UNSOLVED))
+    return radius, first_reason(
+        (~jnp.isfinite(radius), Why.NOT_FINITE), (~jnp.logical_and(left_found, right_found), Why.UNSOLVED)
+    )
 
 
 class _StartingFrom(Transform):
@@ -77,14 +86,15 @@ class _StartingFrom(Transform):
         return dict(self.sizes)
 
 
-def diffusion_radius(model: Diffused, t: Any, values: Mapping[str, Any] | None) -> tuple[Any, Any]:
+def diffusion_radius(model: Diffused, t: Scalar, values: Sizes | None) -> tuple[jax.Array, Reason]:
     """The radius of F (V - D Laplacian)^-1. For R0 each place is settled by itself, from its starting density."""
-    model = model.tabulated().at(t)
+    model = cast(Diffused, model.tabulated().at(t))
     roles, area = roles_of(model.base), math.prod(model.widths)
     axes, groups = tuple(range(-len(model.cells), 0)), math.prod(model.base.shape)
 
-    def local(base: Model, sizes: Mapping[str, Any]) -> Any:
-        densities, why = {name: size / area for name, size in sizes.items()}, 0
+    def local(base: Model, sizes: Sizes) -> tuple[Matrix, Matrix, Reason]:
+        densities = {name: size / area for name, size in sizes.items()}
+        why: Reason = 0
         if values is None:
             densities, _, why = disease_free(_StartingFrom(base, densities), roles, t)
         linear = linearise(base, roles, t, densities, present=values is not None)
@@ -96,7 +106,7 @@ def diffusion_radius(model: Diffused, t: Any, values: Mapping[str, Any] | None) 
     on_grid = moving.reshape((-1,) + (1,) * len(axes))
     edges = model.loss_at_edges()[None]
 
-    def stays(people: Any) -> Any:
+    def stays(people: Array) -> Array:
         leaving = on_grid * (edges * people - model.laplacian(people))
         return jnp.einsum("ab...,b...->a...", transitions, people) + leaving
 
@@ -108,25 +118,25 @@ def diffusion_radius(model: Diffused, t: Any, values: Mapping[str, Any] | None) 
     mean = jax.lax.stop_gradient(jnp.diagonal(transitions.mean(axis=axes)).reshape(on_grid.shape))
     damping = mean + jax.lax.stop_gradient(on_grid) * spectrum[None]
 
-    def precondition(people: Any) -> Any:
+    def precondition(people: Array) -> Array:
         for axis in axes:
             people = jnp.concatenate([people, (-1 if model.absorbing else 1) * jnp.flip(people, axis)], axis)
         solved = jnp.fft.irfftn(jnp.fft.rfftn(people, axes=axes) / damping, people.shape[1:], axes)
         return solved[(slice(None), *map(slice, model.cells))]
 
-    def solve(operator: Callable[[Any], Any], people: Any) -> Any:
+    def solve(operator: Callable[[Array], Array], people: Array) -> Array:
         solved = bicgstab(operator, people, M=precondition, tol=epsilon() ** 0.7, maxiter=1000)[0]
         residual = jnp.linalg.norm((operator(solved) - people).ravel())
         return jnp.where(residual > epsilon() ** 0.45 * jnp.linalg.norm(people.ravel()), jnp.nan, solved)
 
-    def generation(cases: Any) -> Any:
+    def generation(cases: Array) -> Array:
         return jnp.einsum("ab...,b...->a...", new, jax.lax.custom_linear_solve(stays, cases, solve, solve))
 
     radius, unsolved = _radius(generation, (len(moving), *model.cells))
     return radius, first_reason(why.max(), unsolved)
 
 
-def _per_head_matrices(model: Aged, flows: Mapping[str, Flow], names: tuple[str, ...]) -> tuple[Any, Any]:
+def _per_head_matrices(model: Aged, flows: Mapping[str, Flow], names: tuple[str, ...]) -> tuple[jax.Array, jax.Array]:
     """By (group..., age, target, source): the rates between `names` at one age, and those that restart age."""
     along, restarting = (jnp.zeros((*model.shape, len(names), len(names))) for _ in range(2))
     for name, flow in flows.items():
@@ -140,7 +150,7 @@ def _per_head_matrices(model: Aged, flows: Mapping[str, Flow], names: tuple[str,
     return along, restarting
 
 
-def _march(rates: Any, width: float) -> Callable[[Any, Any], Any]:
+def _march(rates: Float[Array, "age group state state"], width: float) -> Callable[[Array, Array], jax.Array]:
     """The steady people by (age, group, compartment), from those who enter each class and those who enter at 0.
 
     Within a class the exponential is its (1, 2) Pade approximant, which stays right for a stay far shorter than it.
@@ -152,11 +162,11 @@ def _march(rates: Any, width: float) -> Callable[[Any, Any], Any]:
     idle = jnp.all(rates[-1] == 0, axis=-2, keepdims=True)  # a class that nobody leaves: as good as for ever
     last = jnp.linalg.inv(epsilon() * idle * identity[-1] - rates[-1])
 
-    def times(matrix: Any, vector: Any) -> Any:
+    def times(matrix: Array, vector: Array) -> jax.Array:
         return jnp.einsum("...ab,...b->...a", matrix, vector)
 
-    def people(entering: Any, at_zero: Any) -> Any:
-        def cross(flux: Any, own: Any) -> tuple[Any, Any]:
+    def people(entering: Array, at_zero: Array) -> jax.Array:
+        def cross(flux: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
             return times(own[0], flux) + own[1], flux
 
         fluxes = jax.lax.scan(cross, at_zero, (through, times(mean, entering)))[1]
@@ -166,11 +176,11 @@ def _march(rates: Any, width: float) -> Callable[[Any, Any], Any]:
     return people
 
 
-def _by_age(matrices: Any) -> Any:
+def _by_age(matrices: Array) -> jax.Array:
     return jnp.moveaxis(matrices.reshape(-1, *matrices.shape[-3:]), 1, 0)
 
 
-def _healthy_by_age(model: Aged, roles: Roles, t: Any) -> dict[str, Any]:
+def _healthy_by_age(model: Aged, roles: Roles, t: Scalar) -> dict[str, Any]:
     """The starting ages with no disease. The newborn then age through vaccination, waning and the like."""
     values = {name: jnp.asarray(size, float) for name, size in before_infection(model, roles).items()}
     if len(roles.healthy) < 2 or not roles.moves_without_disease:
@@ -193,9 +203,9 @@ def _healthy_by_age(model: Aged, roles: Roles, t: Any) -> dict[str, Any]:
     return values
 
 
-def age_radius(model: Aged, t: Any, values: Mapping[str, Any] | None) -> tuple[Any, Any]:
+def age_radius(model: Aged, t: Scalar, values: Sizes | None) -> tuple[jax.Array, Reason]:
     """The radius of Inaba's (1990) operator: a generation of cases ages, and infects by age as it goes."""
-    model = model.tabulated().at(t)
+    model = cast(Aged, model.tabulated().at(t))
     roles = roles_of(model.base)
     names, ages = roles.carriers, model.cells[0]
     sizes = _healthy_by_age(model, roles, t) if values is None else dict(values)
@@ -203,7 +213,7 @@ def age_radius(model: Aged, t: Any, values: Mapping[str, Any] | None) -> tuple[A
     march = _march(along, model.widths[0])
     total = model.pooled(model.state(sizes).total)
 
-    def infections(people: Any) -> Any:
+    def infections(people: Array) -> jax.Array:
         carriers = dict(zip(names, people.T.reshape(-1, *model.shape), strict=True))
         rows = []
         for at_zero in (False, True):
@@ -217,20 +227,21 @@ def age_radius(model: Aged, t: Any, values: Mapping[str, Any] | None) -> tuple[A
 
     nobody = jnp.zeros(along.shape[:-1])
     imported, linear = jax.linearize(infections, nobody)
-    scale, nonlinear = 1.0, False
+    scale: PerGroup = 1.0
+    nonlinear: Flag = False
     if values is not None:
         present = pack(values, names).reshape(len(names), -1, ages).T.astype(float)
         caused, expected = infections(present) - imported, linear(present)
         scale = saturation(caused, expected, imported)
         nonlinear = is_nonlinear(linear(jnp.ones_like(nobody)), caused - 1e-9 * imported)
 
-    def restarts(people: Any) -> Any:
+    def restarts(people: Array) -> jax.Array:
         return jnp.einsum("agbc,agc->gb", restarting, people)
 
     again = jax.vmap(lambda unit: restarts(march(nobody, nobody[0] + unit[None])), out_axes=-1)(jnp.eye(len(names)))
     rounds = jnp.linalg.inv(jnp.eye(len(names))[None] - again)
 
-    def generation(cases: Any) -> Any:
+    def generation(cases: Array) -> Array:
         people = march(cases[:-1], cases[-1])
         if any(model.restarts(name) and flow.source in names for name, flow in model.per_head(t, sizes).items()):
             people += march(nobody, jnp.einsum("gbc,gc->gb", rounds, restarts(people)))

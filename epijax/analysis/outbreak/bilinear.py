@@ -1,23 +1,25 @@
 """Models whose infections are susceptibles times a weighted sum of the infected, and whose other flows are linear.
 
-These are the matrix-SIR models of Avram, Adenane and Ketcheson (2021), with any groups. Their final size solves
-an equation, and needs no run.
+These are the matrix-SIR models of Avram, Adenane and Ketcheson (2021), with any groups. Their final size needs no
+run: from susceptibles s and infected x, the cumulative hazard h solves h = B V^-1 (x + A s (1 - exp(-h))).
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from epijax.analysis.existence import Flag, Reason
 from epijax.analysis.linearisation.linear import Linear
-from epijax.analysis.linearisation.matrices import epsilon, ratio, solve_dominant, spread
+from epijax.analysis.linearisation.matrices import Matrix, Vector, epsilon, ratio, solve_dominant, spread
 from epijax.analysis.linearisation.steady import made_susceptible, only_derivative, value_of
 from epijax.analysis.roles import Roles, is_autonomous, net_vector, pack, reachable, roles_of, unpack
 from epijax.core.flows import Flow, Infection
 from epijax.core.model import Model
+from epijax.core.transforms.shapes import Sizes
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import is_traced
 
@@ -25,17 +27,17 @@ from epijax.runtime.arrays import is_traced
 class Bilinear(NamedTuple):
     """With s the susceptibles and x the carriers: s' = -s (B x) and x' = A (s (B x)) - V x."""
 
-    A: Any
-    B: Any
-    V: Any
+    A: Matrix
+    B: Matrix
+    V: Matrix
 
 
-def _split(model: Model, values: Mapping[str, Any]) -> tuple[list[Flow], list[Flow]]:
+def _split(model: Model, values: Sizes) -> tuple[list[Flow], list[Flow]]:
     flows = model.flows_at(0.0, values).values()
     return [f for f in flows if isinstance(f, Infection)], [f for f in flows if not isinstance(f, Infection)]
 
 
-def bilinear_form(model: Model, roles: Roles, values: Mapping[str, Any]) -> Bilinear:
+def bilinear_form(model: Model, roles: Roles, values: Sizes) -> Bilinear:
     """The matrices of a bilinear model, for a population of the size in `values`."""
     shape = model.shape
     base = made_susceptible(model, roles, values, roles.carriers)
@@ -43,7 +45,7 @@ def bilinear_form(model: Model, roles: Roles, values: Mapping[str, Any]) -> Bili
         classes = [name for name in roles.susceptible if roles.home[name] == home]
         base |= dict.fromkeys(classes, sum(base[name] for name in classes) / len(classes))
 
-    def rates(x: Any) -> tuple[Any, Any]:
+    def rates(x: Vector) -> tuple[list[jax.Array], Vector]:
         infections, others = _split(model, base | unpack(x, roles.carriers, shape))
         hazards = [ratio(jnp.broadcast_to(flow.rate, shape), base[str(flow.source)]).ravel() for flow in infections]
         return hazards, -net_vector(others, roles.carriers, shape)
@@ -52,7 +54,7 @@ def bilinear_form(model: Model, roles: Roles, values: Mapping[str, Any]) -> Bili
     hazards, V = jax.jacfwd(rates)(jnp.zeros(size * len(roles.carriers)))
     routes = [(flow.source, flow.target) for flow in structure_of(model).flows.values() if flow.is_infection]
 
-    def hazard(source: str, targets: tuple[str, ...]) -> Any:
+    def hazard(source: str, targets: tuple[str, ...]) -> Matrix:
         chosen = [part for part, (a, b) in zip(hazards, routes, strict=True) if a == source and b in targets]
         return sum(chosen, jnp.zeros_like(hazards[0]))
 
@@ -89,7 +91,7 @@ def is_bilinear(model: Model) -> bool:
 
 
 @eqx.filter_jit
-def _fits(model: Model, shares: Mapping[str, Any]) -> Any:
+def _fits(model: Model, shares: Sizes) -> Flag:
     """Whether the matrices of one state give the flows at another, to which the flows could lead."""
     roles, shape, names = roles_of(model), model.shape, model.compartments
     people = sum(jnp.abs(size) for size in model.start().values())
@@ -103,7 +105,7 @@ def _fits(model: Model, shares: Mapping[str, Any]) -> Any:
     infections, others = _split(model, values)
     new = s * (form.B @ x)
 
-    def other_rates(values: Mapping[str, Any]) -> list[Any]:
+    def other_rates(values: Sizes) -> list[jax.Array]:
         return [jnp.asarray(flow.rate, float) for flow in _split(model, values)[1]]
 
     carried = {name: size * (name in roles.carriers) for name, size in values.items()}
@@ -118,7 +120,7 @@ def _fits(model: Model, shares: Mapping[str, Any]) -> Any:
     return jnp.all(jnp.array([jnp.abs(a - b).max() <= tolerance * jnp.abs(a).max() for a, b in pairs]))
 
 
-def solve_final_size(form: Bilinear, s: Any, x: Any) -> tuple[Any, Any, Any]:
+def solve_final_size(form: Bilinear, s: Vector, x: Vector) -> tuple[Vector, Vector, Reason]:
     """The susceptibles who will be infected, the time integral of the carriers, and any reason against them.
 
     With no carriers at all, it is the limit as the first cases become few.
@@ -127,25 +129,25 @@ def solve_final_size(form: Bilinear, s: Any, x: Any) -> tuple[Any, Any, Any]:
     exposure = form.B @ stays
     per_case, from_first = exposure[:, :-1], exposure[:, -1]
     # The largest solution would also infect groups that no chain of cases can reach.
-    reached = spread(per_case * s[None, :], (from_first > 0) | jnp.all(x == 0))
+    reached = spread(per_case * s[None, :], jnp.all(x == 0) | (from_first > 0))
     hazard = _cumulative_hazard(per_case * s[None, :] * reached[None, :], from_first)
     infected = -s * jnp.expm1(-hazard)
     return infected, stays @ jnp.append(infected, 1.0), why
 
 
-def _cumulative_hazard(matrix: Any, offset: Any) -> Any:
+def _cumulative_hazard(matrix: Matrix, offset: Vector) -> Vector:
     """The largest solution of h = offset + matrix (1 - exp(-h)). From above, Newton's method falls straight to it."""
     identity = jnp.eye(len(offset))
 
-    def residual(h: Any, matrix: Any, offset: Any) -> Any:
+    def residual(h: Vector, matrix: Matrix, offset: Vector) -> Vector:
         return h - offset + matrix @ jnp.expm1(-h)
 
     fixed = jax.lax.stop_gradient((matrix, offset))
 
-    def slope(h: Any) -> Any:
+    def slope(h: Vector) -> Matrix:
         return identity * (1 + 4 * epsilon()) - fixed[0] * jnp.exp(-h)[None, :]
 
-    def step(carry: Any) -> Any:
+    def step(carry: PyTree) -> PyTree:
         count, h, _ = carry
         move = solve_dominant(slope(h), residual(h, *fixed)[:, None])[:, 0]
         return count + 1, jnp.maximum(h - move, 0.0), jnp.any(move > 1e3 * epsilon() * h)

@@ -1,15 +1,15 @@
 """A model in the matrix-SIR form of Avram, Adenane and Ketcheson (2021, sections 3 and 5)."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.existence import UndefinedError, prepare_ode, require
-from epijax.analysis.outbreak.bilinear import bilinear_form, is_bilinear, solve_final_size
+from epijax.analysis.existence import Reason, UndefinedError, prepare_ode, require
+from epijax.analysis.linearisation.matrices import Matrix, Vector
+from epijax.analysis.outbreak.bilinear import Bilinear, bilinear_form, is_bilinear, solve_final_size
 from epijax.analysis.roles import pack, roles_of, unpack
 from epijax.core.flows import net_change
 from epijax.core.model import Model
@@ -43,7 +43,7 @@ class MatrixSIR:
     peak_Y: float | None
 
     @property
-    def r0(self) -> Any:
+    def r0(self) -> float | np.ndarray:
         """alpha V^-1 beta, for each susceptible class as if everyone were in it."""
         return self.alpha @ np.linalg.solve(self.V, self.beta.T)
 
@@ -101,12 +101,12 @@ def matrix_sir(model: Model) -> MatrixSIR:
 
 
 @eqx.filter_jit
-def _extract(model: Model, removed: tuple[str, ...]) -> tuple[Any, Any]:
+def _extract(model: Model, removed: tuple[str, ...]) -> tuple[tuple[Bilinear, Matrix, Vector], Reason]:
     roles, start = roles_of(model), model.start()
     form = bilinear_form(model, roles, start)
     x = pack(start, roles.carriers)
 
-    def removals(x: Any) -> Any:
+    def removals(x: Vector) -> Vector:
         flows = model.flows_at(0.0, start | unpack(x, roles.carriers, ())).values()
         return jnp.array(list(net_change(flows, removed, ()).values()))
 

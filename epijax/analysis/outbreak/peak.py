@@ -1,12 +1,13 @@
 """The height and the time of an epidemic's peak."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from epijax.analysis.existence import UndefinedError, Why, prepare_ode, require
 from epijax.analysis.outbreak.ending import ending_of, with_known_jumps
@@ -14,10 +15,11 @@ from epijax.analysis.roles import infected_people
 from epijax.core.flows import add_up
 from epijax.core.model import Model
 from epijax.core.transforms.parts import resolve
+from epijax.core.transforms.shapes import Sizes
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import is_abstract
 from epijax.runtime.arguments import positive_number
-from epijax.runtime.arrays import float_type
+from epijax.runtime.arrays import Array, Scalar, float_type
 from epijax.runtime.errors import InputError
 from epijax.solve.engine import reference_solution
 
@@ -31,7 +33,7 @@ class EpidemicPeak(NamedTuple):
     time: float
 
 
-def peak(model: Model, name: str | None = None, *, until: float | None = None) -> EpidemicPeak:
+def peak(model: Model, name: str | None = None, *, until: int | float | None = None) -> EpidemicPeak:
     """The highest point of a compartment or a flow, summed over groups, found between the output times too.
 
     Args:
@@ -67,7 +69,9 @@ def peak(model: Model, name: str | None = None, *, until: float | None = None) -
     return found
 
 
-def _heights(model: Model, parts: tuple[str, ...], times: Any, start: Mapping[str, Any]) -> tuple[Any, Any]:
+def _heights(
+    model: Model, parts: tuple[str, ...], times: Float[Array, " time"], start: Sizes
+) -> tuple[np.ndarray, Mapping[str, np.ndarray]]:
     for stiff in (False, True):
         heights, states = jax.device_get(_solve(model, parts, times, start, stiff))
         if np.isfinite(heights).all():
@@ -76,8 +80,10 @@ def _heights(model: Model, parts: tuple[str, ...], times: Any, start: Mapping[st
 
 
 @eqx.filter_jit
-def _solve(model: Model, parts: tuple[str, ...], times: Any, start: Mapping[str, Any], stiff: bool) -> tuple[Any, Any]:
-    def height(t: Any, values: Mapping[str, Any]) -> Any:
+def _solve(
+    model: Model, parts: tuple[str, ...], times: Float[Array, " time"], start: Sizes, stiff: bool
+) -> tuple[Float[Array, " time"], Mapping[str, Float[Array, "time *group"]]]:
+    def height(t: Scalar, values: Sizes) -> jax.Array:
         flows = model.flows_at(t, values)
         return add_up(jnp.sum(values[part] if part in values else flows[part].rate) for part in parts)
 

@@ -1,27 +1,32 @@
 """The next-generation matrix, and the numbers that say whom to protect."""
 
 import itertools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from epijax.analysis.existence import UndefinedError, Why, first_reason, prepare_ode, require
+from epijax.analysis.existence import Reason, UndefinedError, Why, first_reason, prepare_ode, require
 from epijax.analysis.linearisation.linear import at_disease_free
-from epijax.analysis.linearisation.matrices import ratio, solve_dominant, spectral_radius
+from epijax.analysis.linearisation.matrices import Matrix, ratio, solve_dominant, spectral_radius
 from epijax.analysis.operators.dispatch import check_grid
 from epijax.analysis.reproduction import compiled_r0
 from epijax.analysis.roles import positions, roles_of
 from epijax.core.model import Model
 from epijax.core.transforms.parts import resolve
 from epijax.core.validation.values import prepare
+from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+Groups: TypeAlias = Hashable | Sequence[Hashable] | np.ndarray | dict[str, Hashable | Sequence[Hashable] | np.ndarray]
 
 
 class NextGeneration(eqx.Module):
@@ -35,9 +40,9 @@ class NextGeneration(eqx.Module):
         states: the labels of `F` and `V`.
     """
 
-    matrix: Any
-    F: Any
-    V: Any
+    matrix: Float[Array, "*batch type type"]
+    F: Float[Array, "*batch state state"]
+    V: Float[Array, "*batch state state"]
     types: tuple[Any, ...] = eqx.field(static=True)
     states: tuple[Any, ...] = eqx.field(static=True)
 
@@ -57,7 +62,7 @@ def next_generation(model: Model) -> NextGeneration:
     return NextGeneration(matrix, new, transitions, _labels(model, roles.entries), _labels(model, roles.carriers))
 
 
-def type_r0(model: Model, *, compartments: Any = None, groups: Any = None) -> jax.Array:
+def type_r0(model: Model, *, compartments: str | Sequence[str] | None = None, groups: Groups = None) -> jax.Array:
     """The type reproduction number T (Roberts and Heesterbeek 2003): cases of the chosen types that one of them
     causes, directly or by way of other types. Protecting a share 1 - 1/T of them alone ends the epidemic.
 
@@ -105,15 +110,15 @@ def _as_ode(model: Model) -> Model:
 
 
 @jax.jit
-def _immune_share(number: Any) -> Any:
+def _immune_share(number: Scalar) -> jax.Array:
     return jnp.maximum(1 - ratio(1.0, number, 1.0), 0.0)
 
 
-def _listed(value: Any) -> list[Any]:
+def _listed(value: object) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
 
 
-def _chosen_groups(model: Model, groups: Any) -> np.ndarray:
+def _chosen_groups(model: Model, groups: Groups) -> np.ndarray:
     chosen = np.ones(model.shape, bool)
     if groups is None:
         return chosen
@@ -134,19 +139,19 @@ def _chosen_groups(model: Model, groups: Any) -> np.ndarray:
     return chosen
 
 
-def _labels(model: Model, names: Sequence[str]) -> tuple[Any, ...]:
+def _labels(model: Model, names: Sequence[str]) -> tuple[Hashable, ...]:
     return tuple(itertools.product(names, *model.axes.values()) if model.axes else names)
 
 
 @eqx.filter_jit
-def _matrices(model: Model) -> tuple[Any, Any]:
+def _matrices(model: Model) -> tuple[tuple[Matrix, Matrix, Matrix], Reason]:
     linear = at_disease_free(model)
     matrix, why = linear.next_generation()
     return (matrix, linear.arrivals @ linear.new, linear.transitions), why
 
 
 @eqx.filter_jit
-def _type_number(model: Model, chosen: tuple[int, ...]) -> tuple[Any, Any]:
+def _type_number(model: Model, chosen: tuple[int, ...]) -> tuple[jax.Array, Reason]:
     matrix, why = at_disease_free(model).next_generation()
     own = np.array(chosen)
     others = np.setdiff1d(np.arange(len(matrix)), own)

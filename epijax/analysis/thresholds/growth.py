@@ -1,4 +1,8 @@
-"""How fast an epidemic starts, and the generation interval that ties this to R0 (Wallinga and Lipsitch 2007)."""
+"""How fast an epidemic starts, and the generation interval that ties this to R0 (Wallinga and Lipsitch 2007).
+
+The growth rate r is the rightmost eigenvalue of F - V. It solves the Euler-Lotka equation, which here says that
+F (V + r I)^-1 has spectral radius 1.
+"""
 
 from typing import Any
 
@@ -7,12 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
-from epijax.analysis.existence import Why, first_reason, prepare_ode, require
+from epijax.analysis.existence import Reason, Why, first_reason, prepare_ode, require
 from epijax.analysis.linearisation.linear import Linear, at_disease_free
-from epijax.analysis.linearisation.matrices import epsilon, perron_vectors, spectral_radius
+from epijax.analysis.linearisation.matrices import Matrix, epsilon, perron_vectors, spectral_radius
 from epijax.core.model import Model
-from epijax.runtime.arrays import as_floats, is_traced
+from epijax.runtime.arrays import Scalar, as_floats, is_traced
 from epijax.runtime.errors import InputError
 
 
@@ -26,15 +31,15 @@ class GenerationInterval(eqx.Module):
     _transitions: Any = eqx.field(repr=False)
     _start: Any = eqx.field(repr=False)
 
-    def density(self, t: Any) -> np.ndarray:
+    def density(self, t: ArrayLike) -> np.ndarray:
         """The probability density at these times since infection."""
         return np.where(np.asarray(t) < 0, 0.0, self._occupancy(t) @ np.asarray(self._infectiousness))
 
-    def cdf(self, t: Any) -> np.ndarray:
+    def cdf(self, t: ArrayLike) -> np.ndarray:
         """The share of transmission that has happened by these times since infection."""
         return 1 - self._occupancy(t) @ np.asarray(self._still_to_infect)
 
-    def _occupancy(self, t: Any) -> np.ndarray:
+    def _occupancy(self, t: ArrayLike) -> np.ndarray:
         times = np.maximum(np.asarray(t, float), 0.0)
         rates, start = np.asarray(self._transitions), np.asarray(self._start)
         return np.reshape([scipy.linalg.expm(-time * rates) @ start for time in times.ravel()], (*times.shape, -1))
@@ -56,7 +61,7 @@ def generation_interval(model: Model) -> GenerationInterval:
     return require("The generation interval", *_generation_interval(prepare_ode(model, "generation_interval")))
 
 
-def r0_from_growth(model: Model, rate: Any) -> jax.Array:
+def r0_from_growth(model: Model, rate: Scalar) -> jax.Array:
     """The R0 at which the model would grow at this `rate`, if all its transmission were scaled alike.
 
     The model supplies the generation interval only: the size of its beta does not matter.
@@ -69,7 +74,7 @@ def r0_from_growth(model: Model, rate: Any) -> jax.Array:
 
 
 @eqx.filter_jit
-def _growth_rate(model: Model) -> tuple[Any, Any]:
+def _growth_rate(model: Model) -> tuple[jax.Array, Reason]:
     linear = at_disease_free(model)
     # A long stay in hospital would otherwise set the rate of a falling epidemic.
     counts = linear.transmitting
@@ -81,18 +86,18 @@ def _growth_rate(model: Model) -> tuple[Any, Any]:
 
 
 @jax.jit
-def _doubling_time(rate: Any, why: Any) -> tuple[Any, Any]:
+def _doubling_time(rate: Scalar, why: Reason) -> tuple[Scalar, Reason]:
     return np.log(2) / rate, first_reason(why, (rate <= 0, Why.NOT_GROWING))
 
 
-def _generations(linear: Linear) -> tuple[Any, Any, Any]:
+def _generations(linear: Linear) -> tuple[Matrix, jax.Array, Reason]:
     matrix, why = linear.next_generation()
     radius = spectral_radius(matrix)
     return matrix, radius, first_reason(why, (~(radius > 0), Why.NO_TRANSMISSION))
 
 
 @eqx.filter_jit
-def _generation_interval(model: Model) -> tuple[GenerationInterval, Any]:
+def _generation_interval(model: Model) -> tuple[GenerationInterval, Reason]:
     linear = at_disease_free(model)
     matrix, _, why = _generations(linear)
     left, right = perron_vectors(matrix)
@@ -105,7 +110,7 @@ def _generation_interval(model: Model) -> tuple[GenerationInterval, Any]:
 
 
 @eqx.filter_jit
-def _r0_from_growth(model: Model, rate: Any) -> tuple[Any, Any]:
+def _r0_from_growth(model: Model, rate: Scalar) -> tuple[jax.Array, Reason]:
     linear = at_disease_free(model)
     _, radius, why = _generations(linear)
     discounted = linear._replace(transitions=linear.transitions + jnp.diag(rate * linear.transmitting))

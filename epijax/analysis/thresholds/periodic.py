@@ -1,26 +1,29 @@
 """R0 under periodic rates (Bacaer and Guernaoui 2006; Wang and Zhao 2008).
 
-It is the number by which transmission must be divided for the infected to neither grow nor fall over one period.
+It is the number by which transmission must be divided for the infected to neither grow nor fall over one period:
+the monodromy matrix of x' = (F(t) / R0 - V(t)) x has spectral radius 1. Newton's method solves this for log R0.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from epijax.analysis.existence import Why, first_reason, prepare_ode, require
+from epijax.analysis.existence import Flag, Reason, Why, first_reason, prepare_ode, require
 from epijax.analysis.linearisation.linear import Linear, checked_linear, linearise
-from epijax.analysis.linearisation.matrices import epsilon, spectral_radius
+from epijax.analysis.linearisation.matrices import Matrix, Vector, epsilon, spectral_radius
 from epijax.analysis.linearisation.steady import Field, disease_free, healthy_field, only_derivative
 from epijax.analysis.roles import Roles, pack, roles_of, unpack
-from epijax.core.model import Model
+from epijax.core.model import Model, Parameter
 from epijax.core.schedules import Schedule, is_schedule, schedules_in
+from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.core.validation.values import mixed_state
 from epijax.runtime.arguments import positive_number
-from epijax.runtime.arrays import as_floats, is_traced
+from epijax.runtime.arrays import Array, Scalar, as_floats, is_traced
 from epijax.solve.steppers.grid import breaks_of
 from epijax.solve.steppers.jumps import find_jumps, with_jumps
 
@@ -31,7 +34,7 @@ _MIXING = 0.25 + np.array([[1, -1], [-1, 1]]) * np.sqrt(3) / 6
 _HALVINGS = 7
 
 
-def periodic_r0(model: Model, period: Any) -> jax.Array:
+def periodic_r0(model: Model, period: Scalar) -> jax.Array:
     """The threshold R0 when the rates repeat every `period`. It can differ from the R0 of the mean rates.
 
     The disease-free state follows its own cycle where births or vaccination are seasonal. Schedules with
@@ -48,17 +51,17 @@ def periodic_r0(model: Model, period: Any) -> jax.Array:
     return require("The periodic R0", value, why)
 
 
-def _grid(model: Model, period: Any, steps: int) -> tuple[Any, Any]:
+def _grid(model: Model, period: Scalar, steps: int) -> tuple[Vector, Vector]:
     """The start and length of each step, landing on every break."""
     breaks = jnp.clip(jnp.asarray(breaks_of(model), float), 0.0, period)
     edges = jnp.sort(jnp.concatenate([period * np.linspace(0, 1, steps + 1), breaks]))
     return edges[:-1], jnp.diff(edges)
 
 
-def _healthy_step(model: Model, roles: Roles, values: Mapping[str, Any], y: Any, t: Any, length: Any) -> Any:
+def _healthy_step(model: Model, roles: Roles, values: Sizes, y: Vector, t: Scalar, length: Scalar) -> Vector:
     """One classical Runge-Kutta step of the disease-free population."""
 
-    def stage(slope: Any, fraction: Any) -> tuple[Any, Any]:
+    def stage(slope: PyTree, fraction: Array) -> tuple[PyTree, Vector]:
         inside = t + length * jnp.clip(fraction, 1e-9, 1 - 1e-9)
         slope = healthy_field(model, roles, inside, values)(y + length * fraction * slope)[0]
         return slope, slope
@@ -67,40 +70,40 @@ def _healthy_step(model: Model, roles: Roles, values: Mapping[str, Any], y: Any,
     return y + length * (np.array([1, 2, 2, 1]) / 6 @ slopes)
 
 
-def _cycle(model: Model, roles: Roles, grid: Any, values: Mapping[str, Any], y: Any) -> tuple[Any, Any]:
+def _cycle(model: Model, roles: Roles, grid: tuple[Vector, Vector], values: Sizes, y: Vector) -> tuple[Vector, Matrix]:
     """The healthy compartments after one period, and at the start of each step."""
     return jax.lax.scan(lambda y, step: (_healthy_step(model, roles, values, y, *step), y), y, grid)
 
 
-def _cycle_field(model: Model, roles: Roles, grid: Any, values: Mapping[str, Any]) -> Field:
+def _cycle_field(model: Model, roles: Roles, grid: tuple[Vector, Vector], values: Sizes) -> Field:
     """The change over one period, whose zero is the disease-free cycle. Its turnover allows for rounding."""
     return lambda y: (_cycle(model, roles, grid, values, y)[0] - y, 100 * y)
 
 
-def _along_cycle(model: Model, roles: Roles, grid: Any, values: Mapping[str, Any]) -> tuple[Any, Any]:
+def _along_cycle(model: Model, roles: Roles, grid: tuple[Vector, Vector], values: Sizes) -> tuple[Array, Array]:
     """The rows of F, and V, at the two Gauss points of each step."""
     first = pack(values, roles.healthy)
     moves = roles.moves_without_disease
     starts = _cycle(model, roles, grid, values, first)[1] if moves else None
 
-    def at_node(y: Any, t: Any, length: Any, fraction: Any) -> tuple[Any, Any]:
-        y = _healthy_step(model, roles, values, y, t, length * fraction) if moves else first
+    def at_node(y: Vector | None, t: Scalar, length: Scalar, fraction: Scalar) -> tuple[Matrix, Matrix]:
+        y = _healthy_step(model, roles, values, y, t, length * fraction) if y is not None else first
         return linearise(model, roles, t + length * fraction, {**values, **unpack(y, roles.healthy, model.shape)})[:2]
 
     return jax.vmap(jax.vmap(at_node, (None, None, None, 0)), (0, 0, 0, None))(starts, grid[0], grid[1], _GAUSS)
 
 
-def _exponential(matrix: Any) -> Any:
+def _exponential(matrix: Matrix) -> Matrix:
     small, identity = matrix / 2**_HALVINGS, jnp.eye(len(matrix))
     power = identity + small @ (identity + small @ (identity + small @ (identity + small / 4) / 3) / 2)
     return jax.lax.fori_loop(0, _HALVINGS, lambda _, power: power @ power, power)
 
 
-def _log_multiplier(mean: Linear, rates: Any, lengths: Any, log_r0: Any) -> Any:
+def _log_multiplier(mean: Linear, rates: tuple[Array, Array], lengths: Vector, log_r0: Scalar) -> jax.Array:
     """The log of the growth over one period with transmission divided by exp(log_r0)."""
     counts = mean.transmitting
 
-    def step(product: Any, piece: Any) -> tuple[Any, Any]:
+    def step(product: Matrix, piece: PyTree) -> PyTree:
         (new, transitions), length = piece
         nodes = jnp.einsum("ij,kjl->kil", mean.arrivals, new) * jnp.exp(-log_r0) - transitions
         first, second = jax.vmap(_exponential)(length * jnp.tensordot(_MIXING, nodes, 1))
@@ -112,22 +115,22 @@ def _log_multiplier(mean: Linear, rates: Any, lengths: Any, log_r0: Any) -> Any:
     return jnp.log(spectral_radius(product)) + logs.sum()
 
 
-def _newton(function: Callable[[Any], Any], start: Any) -> tuple[Any, Any, Any]:
+def _newton(function: Callable[[jax.Array], jax.Array], start: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The root of a convex, falling function, its slope there, and the size of the last step."""
 
-    def step(carry: Any) -> Any:
+    def step(carry: PyTree) -> PyTree:
         value, slope = jax.jvp(function, (carry[1],), (jnp.ones_like(start),))
         move = jnp.clip(-value / slope, -1.0, 1.0)
         return carry[0] + 1, carry[1] + move, slope, jnp.abs(move)
 
-    def unfinished(carry: Any) -> Any:
+    def unfinished(carry: PyTree) -> Flag:
         return (carry[0] < 60) & (carry[3] > epsilon() ** 0.5)
 
     return jax.lax.while_loop(unfinished, step, (0, start, jnp.ones_like(start), jnp.ones_like(start)))[1:]
 
 
 @eqx.filter_jit
-def _periodic_r0(model: Model, period: Any, steps: int) -> tuple[Any, Any]:
+def _periodic_r0(model: Model, period: Scalar, steps: int) -> tuple[jax.Array, Reason]:
     roles = roles_of(model)
     grid, coarse = _grid(model, period, steps), _grid(model, period, steps // 2)
     values, drifts, why = disease_free(model, roles, grid, _cycle_field)
@@ -160,18 +163,18 @@ class _Repeated(Schedule):
     schedule: Schedule
     period: Any
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Scalar) -> PerGroup:
         return self.schedule(t % self.period)
 
     def breaks(self) -> list[Any]:
         return []
 
 
-def _has_own_breaks(node: Any) -> bool:
+def _has_own_breaks(node: Parameter) -> bool:
     return is_schedule(node) and bool(node.breaks()) and not schedules_in(list(vars(node).values()))
 
 
-def _fails_to_repeat(model: Model, period: Any) -> Any:
+def _fails_to_repeat(model: Model, period: Scalar) -> Flag:
     """Whether the rates differ a period later. Those with breaks are taken to repeat, so they are not judged."""
     model = jax.tree.map(
         lambda node: _Repeated(node, period) if _has_own_breaks(node) else node, model, is_leaf=_has_own_breaks
@@ -180,7 +183,7 @@ def _fails_to_repeat(model: Model, period: Any) -> Any:
         return False
     state = mixed_state(model)
 
-    def totals(t: Any) -> Any:
+    def totals(t: Scalar) -> Vector:
         return jnp.stack([jnp.sum(flow.rate) for flow in model.flows_at(t, state).values()])
 
     times = period * (np.arange(1, 17) * np.sqrt(2) % 1)

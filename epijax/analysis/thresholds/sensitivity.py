@@ -1,19 +1,19 @@
-"""How R0 answers to each parameter: elasticities, and the value that brings it to 1."""
+"""How R0 depends on each parameter p: its elasticity, (p / R0) dR0/dp, and the value that brings R0 to 1."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from scipy import optimize
 
-from epijax.analysis.existence import UndefinedError, Why, first_reason, require
+from epijax.analysis.existence import Reason, UndefinedError, Why, first_reason, require
 from epijax.analysis.operators.dispatch import check_grid
 from epijax.analysis.reproduction import compiled_r0, radius_and_reason
 from epijax.core.model import Model
 from epijax.core.parameters import get_parameter, named_nodes, normalise, with_parameters
 from epijax.core.validation.values import is_abstract, mixed_state, prepare
+from epijax.runtime.arrays import Array
 from epijax.runtime.errors import InputError
 
 _DECADES = 9
@@ -35,7 +35,9 @@ def elasticities(model: Model) -> dict[str, jax.Array]:
     return dict(zip(names, values, strict=True))
 
 
-def critical_value(model: Model, parameter: str, *, between: tuple[float, float] | None = None) -> Any:
+def critical_value(
+    model: Model, parameter: str, *, between: tuple[int | float, int | float] | None = None
+) -> float | np.ndarray:
     """The value of a parameter at which R0 is 1; of several, the nearest to the present value.
 
     An array is scaled as a whole, and a schedule counts as its value at t = 0. A value that would make a flow
@@ -83,8 +85,8 @@ def _frozen(model: Model) -> Model:
 
 
 @eqx.filter_jit
-def _elasticities(model: Model, names: tuple[str, ...]) -> tuple[tuple[Any, list[Any]], Any]:
-    def r0_at(values: list[Any]) -> tuple[Any, Any]:
+def _elasticities(model: Model, names: tuple[str, ...]) -> tuple[tuple[jax.Array, list[jax.Array]], Reason]:
+    def r0_at(values: list[Array]) -> tuple[jax.Array, Reason]:
         return radius_and_reason(with_parameters(model, dict(zip(names, values, strict=True))), 0.0, None)
 
     values = [get_parameter(model, name) for name in names]
@@ -93,7 +95,9 @@ def _elasticities(model: Model, names: tuple[str, ...]) -> tuple[tuple[Any, list
     return (radius, [value * slope / radius for value, slope in zip(values, slopes, strict=True)]), why
 
 
-def _search_line(present: np.ndarray, between: Any) -> tuple[np.ndarray, float, np.ndarray]:
+def _search_line(
+    present: np.ndarray, between: tuple[int | float, int | float] | None
+) -> tuple[np.ndarray, float, np.ndarray]:
     """The parameter as a factor times a unit: the unit, the present factor, and the factors to try."""
     if between is None:
         unit = present if present.any() else np.ones_like(present)

@@ -1,21 +1,26 @@
-"""Models structured by an age that advances with time: since birth, since infection or since recovery."""
+"""Models structured by an age that advances with time: since birth, since infection or since recovery.
+
+Each compartment's density follows the McKendrick-von Foerster equation, dy/dt + dy/da = the net flows at age a.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from epijax.core.families.gridded import FEWEST_CELLS, Gridded, by_cell, grid_options, local_rates
 from epijax.core.families.own_total import warn_of_own_total
 from epijax.core.families.profiles import Profile, refuse_negative
 from epijax.core.flows import Flow, Infection, State, add_up
-from epijax.core.model import Model
+from epijax.core.model import Model, Parameter
 from epijax.core.transforms.parts import parts_of
 from epijax.core.transforms.rewiring import changed, next_to_nobody, with_sizes
+from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.runtime.arguments import positive_number, whole_number
-from epijax.runtime.arrays import namespace
+from epijax.runtime.arrays import Array, Scalar, namespace
 from epijax.runtime.errors import InputError, unknown_name
 
 
@@ -27,6 +32,8 @@ class Aged(Gridded):
     resets: tuple[str, ...] = eqx.field(static=True)
     newborn: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
     """The compartments whose people all have age 0 at t = 0."""
+
+    __advances_with_time__ = True
 
     @property
     def axis_names(self) -> tuple[str, ...]:
@@ -41,7 +48,7 @@ class Aged(Gridded):
         youngest = self.over_grid(np.eye(1, self.cells[0]))
         return start | {name: start[name].sum(axis=-1, keepdims=True) * youngest for name in self.newborn}
 
-    def tabulated(self) -> Self:
+    def tabulated(self) -> Gridded:
         contacts, infectivity = self._mixing()
         return changed(
             super().tabulated(),
@@ -56,13 +63,13 @@ class Aged(Gridded):
             self.infectivity and self.on_cells("infectivity", self.infectivity),
         )
 
-    def _met(self, people: Any, contacts: Any, infectivity: Any) -> Any:
+    def _met(self, people: Array, contacts: Array | None, infectivity: Array | None) -> Any:
         weighted = people if infectivity is None else people * self.over_grid(infectivity)
         if contacts is None:
             return by_cell(self.pooled(weighted), people)
         return jnp.tensordot(weighted, contacts, axes=(people.ndim - 1, 1))
 
-    def per_head(self, t: Any, values: Mapping[str, Any], *, total: Any = None) -> dict[str, Flow]:
+    def per_head(self, t: Scalar, values: Sizes, *, total: PerGroup | None = None) -> dict[str, Flow]:
         """The flows, with rates per person in the source by age. A birth's rate is in people, and not by age."""
         whole = self.base.state({name: self.pooled(jnp.asarray(values[name])) for name in self.compartments})
         whole = whole if total is None else State(whole, total)
@@ -71,7 +78,7 @@ class Aged(Gridded):
         pooled = self.base.flows(t, whole)
         described: dict[str, Flow] = {}
 
-        def at_one_age(base: Model, met: Mapping[str, Any]) -> Any:
+        def at_one_age(base: Model, met: Sizes) -> dict[str, PerGroup]:
             rates = {}
             for source, infects in dict.fromkeys((f.source, isinstance(f, Infection)) for f in pooled.values()):
                 if source is None:
@@ -86,7 +93,7 @@ class Aged(Gridded):
         rates = local_rates(pooled, whole, described) | self.in_each_cell(at_one_age, met)
         return {name: changed(flow, rate=rates[name]) for name, flow in pooled.items()}
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         """The flows by the age of those who take them. Ageing itself is the solver's."""
         youngest = self.over_grid(np.eye(1, self.cells[0]))
         return {
@@ -94,7 +101,7 @@ class Aged(Gridded):
             for name, flow in self.per_head(t, y).items()
         }
 
-    def default_density(self) -> Any:
+    def default_density(self) -> Float[Array, " age"]:
         """The ages of a stationary population; if nobody is born, level, or all oldest where age restarts."""
         model = self.at(0.0)
         level = {name: by_cell(size, np.ones(self.shape)) / self.cells[0] for name, size in model.base.start().items()}
@@ -129,14 +136,14 @@ class Aged(Gridded):
 def with_age(
     model: Model,
     *,
-    oldest: float,
+    oldest: int | float,
     cells: int,
-    profiles: Mapping[str, Any] | None = None,
-    contacts: Any = None,
-    infectivity: Any = None,
+    profiles: Mapping[str, Parameter] | None = None,
+    contacts: Parameter = None,
+    infectivity: Parameter = None,
     resets: str | Sequence[str] = (),
-    density: Any = None,
-    seed: Any = None,
+    density: Parameter = None,
+    seed: Parameter = None,
     grid_tolerance: float = 0.01,
 ) -> Model:
     """Give any model a continuous age, in the model's unit of time. `run["I"]` is (time, age class), in people.

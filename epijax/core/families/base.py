@@ -5,6 +5,7 @@ from typing import Any
 
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model
+from epijax.runtime.arrays import Scalar
 from epijax.runtime.errors import InputError
 
 
@@ -56,7 +57,7 @@ class Instant(Model):
     def start(self) -> dict[str, Any]:
         return self.held[0].start()
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         return self.held[0].flows(t, State(self.held[0].state(y), y.total))
 
 

@@ -1,17 +1,21 @@
-"""Models whose flows depend on the past: delay equations and renewal equations."""
+"""Models whose flows depend on the past: delay equations and renewal equations.
+
+For a signal x and a delay with density g, `flows` sees the integral of g(s) exp(-decay s) x(t - s) over s >= 0.
+"""
 
 import abc
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from epijax.core.families.base import Family
-from epijax.core.families.kernels import NEGLIGIBLE_MASS, as_kernel
+from epijax.core.families.kernels import NEGLIGIBLE_MASS, Edges, as_kernel
 from epijax.core.families.own_total import warn_of_own_total
 from epijax.core.families.profiles import refuse_negative
 from epijax.core.flows import Flow, Infection, State
@@ -19,10 +23,11 @@ from epijax.core.model import Model, Parameter, Transform
 from epijax.core.parameters import named_nodes, normalise
 from epijax.core.schedules import is_schedule
 from epijax.core.transforms.rewiring import changed, with_sizes
+from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import require_model
 from epijax.runtime.arguments import positive_number
-from epijax.runtime.arrays import namespace
+from epijax.runtime.arrays import Array, Scalar, namespace
 from epijax.runtime.errors import InputError, unknown_name
 
 
@@ -41,18 +46,18 @@ class Past(eqx.Module):
     decay: Any = eqx.field(default=None, kw_only=True)
     cohort: str | None = eqx.field(default=None, kw_only=True, static=True)
 
-    def atoms(self, edges: Any = ()) -> tuple[Any, Any]:
+    def atoms(self, edges: Edges = ()) -> tuple[Float[Array, " lag"], Float[Array, "lag ..."]]:
         """Lags and their weights. A weight is a number, or a matrix that acts on the flattened signal."""
         lags, masses = as_kernel(self.delay).atoms(edges)
         if self.decay is None:
             return lags, masses
         return lags, masses * namespace(lags, self.decay).exp(-self.decay * lags)
 
-    def signal(self, values: Mapping[str, Any], flows: Mapping[str, Flow], shape: tuple[int, ...]) -> Any:
+    def signal(self, values: Sizes, flows: Mapping[str, Flow], shape: tuple[int, ...]) -> jax.Array:
         """What is remembered of one moment."""
         return jnp.broadcast_to(values[self.source] if self.source in values else flows[self.source].rate, shape)
 
-    def seed(self, start: Mapping[str, Any]) -> Any:
+    def seed(self, start: Sizes) -> PerGroup | None:
         """The people who came along the flow at t = 0, if any."""
         return None if self.cohort is None else start[self.cohort]
 
@@ -60,13 +65,13 @@ class Past(eqx.Module):
         """The shape of the signal, for compartments of this shape."""
         return shape
 
-    def transform(self, rate: Any) -> Any:
+    def transform(self, rate: Scalar) -> Any:
         """The Laplace transform of the weights."""
         lags, masses = self.atoms()
         return (masses * namespace(lags, masses, rate).exp(-rate * lags)).sum()
 
 
-def _checked_memory(memory: Any) -> float | None:
+def _checked_memory(memory: Scalar | None) -> float | None:
     return None if memory is None else positive_number("memory", memory)
 
 
@@ -87,7 +92,7 @@ class DelayModel(Family):
     def past(self) -> Mapping[str, Past]:
         """The delayed quantities by name, such as `{"I_then": ej.Past("I", self.tau)}`."""
 
-    def state(self, values: Mapping[str, Any]) -> State:
+    def state(self, values: Sizes) -> State:
         """The `y` for these sizes. A past that is not among them is that of a steady state with no flows."""
         steady = {}
         for name, past in self.past().items():
@@ -105,10 +110,10 @@ class DelayModel(Family):
         """The compartments and flows that are remembered."""
         return [past.source for past in _pasts_despite_nan(self.timeless()).values()]
 
-    def timeless(self) -> Self:
+    def timeless(self) -> "DelayModel":
         """The model with NaN for every schedule, which shows in any kernel that depends on time."""
 
-        def blank(node: Any) -> Any:
+        def blank(node: Parameter) -> Parameter:
             return np.full(eqx.filter_eval_shape(node, 0.0).shape, np.nan) if is_schedule(node) else node
 
         return jax.tree.map(blank, self, is_leaf=is_schedule)
@@ -144,7 +149,7 @@ class DelayModel(Family):
                 f"{NEGLIGIBLE_MASS:g} may be. Raise memory to {reach_of(past, NEGLIGIBLE_MASS):g}, or leave it out."
             )
 
-    def with_enough_memory(self) -> Self:
+    def with_enough_memory(self) -> "DelayModel":
         """A model with known values, forgetting only what cannot matter."""
         if self.memory is not None:
             return self
@@ -160,12 +165,12 @@ def _pasts_despite_nan(model: DelayModel) -> Mapping[str, Past]:
 
 
 def _unknowns_in(past: Past) -> int:
-    return sum(np.isnan(leaf).sum() for leaf in jax.tree.leaves(past) if eqx.is_array_like(leaf))
+    return sum(int(np.isnan(leaf).sum()) for leaf in jax.tree.leaves(past) if eqx.is_array_like(leaf))
 
 
-def mass_beyond(lags: Any, masses: Any, memory: float) -> Any:
+def mass_beyond(lags: Float[Array, " lag"], masses: Float[Array, "lag ..."], memory: float) -> Scalar:
     """The share of the weights at lags beyond `memory`."""
-    sizes = abs(masses).reshape(len(lags), -1).sum(axis=1)
+    sizes = namespace(masses).abs(masses).reshape(len(lags), -1).sum(axis=1)
     return (sizes * (lags > memory)).sum() / sizes.sum()
 
 
@@ -189,7 +194,7 @@ class DelayedInfection(DelayModel, Transform):
         super().check()
         warn_of_own_total(self.base, "past")
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         now = State({name: y[name] for name in self.compartments}, y.total)
         flows = dict(self.base.flows(t, now))
         for name, flow in flows.items():
@@ -200,7 +205,7 @@ class DelayedInfection(DelayModel, Transform):
 
 
 def with_delay(
-    model: Model, delay: Parameter, *, history: Mapping[str, Parameter] | None = None, memory: float | None = None
+    model: Model, delay: Parameter, *, history: Mapping[str, Parameter] | None = None, memory: int | float | None = None
 ) -> Model:
     """Delay any model's force of infection: `beta I(t)` becomes `beta I(t - delay)`, or its mean under a kernel.
 

@@ -1,12 +1,17 @@
-"""Reaction and diffusion on a line or a rectangle, by finite volumes of second order."""
+"""Reaction and diffusion on a line or a rectangle: dy/dt = the net flows + D Laplacian(y).
+
+The Laplacian is that of finite volumes of width w, (y[i - 1] - 2 y[i] + y[i + 1]) / w**2, which has second order.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from epijax.core.families.gridded import FEWEST_CELLS, Gridded, grid_options, local_rates
 from epijax.core.families.profiles import refuse_negative
@@ -14,8 +19,9 @@ from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Parameter
 from epijax.core.transforms.parts import resolve
 from epijax.core.transforms.rewiring import changed, living, merged
+from epijax.core.transforms.shapes import Sizes
 from epijax.runtime.arguments import positive_number, whole_number
-from epijax.runtime.arrays import float_type
+from epijax.runtime.arrays import Array, Scalar, float_type
 from epijax.runtime.errors import InputError
 
 _EDGES = ("no-flux", "absorbing")
@@ -36,11 +42,11 @@ class Diffused(Gridded):
         """The diffusivity of each compartment that moves."""
         return {name: self.diffusivity if key is None else self.diffusivity[key] for name, key in self.movers}
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         area = math.prod(self.widths)
         described: dict[str, Flow] = {}
 
-        def react(base: Model, sizes: Mapping[str, Any]) -> Any:
+        def react(base: Model, sizes: Sizes) -> dict[str, jax.Array]:
             densities = base.state({name: size / area for name, size in sizes.items()})
             densities.total += np.finfo(float_type()).tiny ** 0.25  # S I / N is 0 in an empty cell
             return local_rates(base.flows(t, densities), densities, described)
@@ -60,7 +66,7 @@ class Diffused(Gridded):
             np.moveaxis(rates, axis, 0)[[0, -1]] += 2 / width**2
         return rates * self.absorbing
 
-    def laplacian(self, people: Any) -> Any:
+    def laplacian(self, people: Float[Array, "*cell"]) -> Float[Array, "*cell"]:
         """The net arrivals from neighbouring cells per unit of diffusivity. They add up to 0."""
         change: Any = 0.0
         for axis, width in zip(range(-len(self.cells), 0), self.widths, strict=True):
@@ -69,7 +75,7 @@ class Diffused(Gridded):
             change += jnp.diff(jnp.pad(jnp.diff(people, axis=axis), padding), axis=axis) / width**2
         return change
 
-    def fastest_exchange(self) -> Any:
+    def fastest_exchange(self) -> Float[jax.Array, ""]:
         """A bound on the rate per head at which people leave a cell."""
         per_unit = sum((2 + self.absorbing) / width**2 for width in self.widths)
         return per_unit * jnp.max(jnp.array(list(self.coefficients().values())))
@@ -85,13 +91,13 @@ class Diffused(Gridded):
 def diffuse(
     model: Model,
     *,
-    size: float | Sequence[float],
+    size: int | float | Sequence[int | float],
     cells: int | Sequence[int],
-    diffusivity: Any,
+    diffusivity: Parameter | Mapping[str, Parameter],
     edges: str = "no-flux",
-    profiles: Mapping[str, Any] | None = None,
-    density: Any = None,
-    seed: Any = None,
+    profiles: Mapping[str, Parameter] | None = None,
+    density: Parameter = None,
+    seed: Parameter = None,
     grid_tolerance: float = 0.01,
 ) -> Model:
     """Spread any model over a line or a rectangle, in which people move at random and meet where they are.

@@ -3,22 +3,24 @@
 import abc
 import math
 import numbers
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from epijax.core.families.base import Family
 from epijax.core.families.profiles import Profile, refuse_negative
 from epijax.core.flows import Flow, State, add_up
-from epijax.core.model import Model, Transform
+from epijax.core.model import Model, Parameter, Transform
 from epijax.core.parameters import get_parameter, with_parameters
 from epijax.core.transforms.rewiring import changed, moves_between_groups
+from epijax.core.transforms.shapes import PerGroup
 from epijax.core.validation.values import require_model
-from epijax.runtime.arrays import along_first_axis, namespace
+from epijax.runtime.arrays import Array, along_first_axis, namespace
 from epijax.runtime.errors import InputError
 
 FEWEST_CELLS = 4
@@ -41,6 +43,9 @@ class Gridded(Family, Transform):
     density: Profile | None
     seed: Profile | None
 
+    __advances_with_time__ = False
+    """Whether people move along the grid as time passes, as they do in age."""
+
     @property
     @abc.abstractmethod
     def axis_names(self) -> tuple[str, ...]:
@@ -52,33 +57,33 @@ class Gridded(Family, Transform):
         return tuple(length / count for length, count in zip(self.size, self.cells, strict=True))
 
     @property
-    def axes(self) -> Mapping[str, tuple[Any, ...]]:
+    def axes(self) -> Mapping[str, tuple[Hashable, ...]]:
         own = zip(self.axis_names, self.cells, self.widths, strict=True)
         return {**self.base.axes, **{name: tuple(((np.arange(n) + 0.5) * width).tolist()) for name, n, width in own}}
 
     def __without_grid__(self) -> Model:
         return self.base
 
-    def coarser(self) -> Self:
+    def coarser(self) -> "Gridded":
         """The same model on half as many cells along each axis, against which the grid is judged."""
         return changed(self, cells=tuple(count // 2 for count in self.cells))
 
-    def on_cells(self, name: str, profile: Profile) -> Any:
+    def on_cells(self, name: str, profile: Profile) -> Float[Array, "*cell"]:
         """A profile's mean in each cell."""
         return profile.means(name, self.size, self.cells, self.given_on)
 
-    def factors(self) -> dict[str, Any]:
+    def factors(self) -> dict[str, Float[Array, "*cell"]]:
         """The factor on each varying parameter, by cell."""
         return {name: self.on_cells(f"profiles[{name!r}]", profile) for name, profile in self.profiles.items()}
 
-    def tabulated(self) -> Self:
+    def tabulated(self) -> "Gridded":
         """The same model with every function evaluated by cell, once and not at every step."""
         start = {name: getattr(self, name) for name in ("density", "seed")}
         start = {name: shape and Profile(self.on_cells(name, shape)) for name, shape in start.items()}
         profiles = {name: Profile(factor) for name, factor in self.factors().items()}
         return changed(self, profiles=profiles, given_on=self.cells, **start)
 
-    def default_density(self) -> Any:
+    def default_density(self) -> Float[Array, "*cell"]:
         """The population's shape where none is given."""
         return np.ones(self.cells)
 
@@ -88,7 +93,7 @@ class Gridded(Family, Transform):
         seed = density if self.seed is None else self.on_cells("seed", self.seed)
         xp = namespace(whole, density, seed)
 
-        def spread(people: Any, shape: Any) -> Any:
+        def spread(people: PerGroup, shape: Float[Array, "*cell"]) -> Array:
             return xp.tensordot(xp.asarray(people, float), shape / shape.sum(), axes=0)
 
         first, *others = self.compartments
@@ -98,10 +103,10 @@ class Gridded(Family, Transform):
         rest = spread(whole[first] + add_up(whole[name] for name in people), density)
         return {first: rest - add_up(placed[name] for name in people)} | placed
 
-    def in_each_cell(self, function: Callable[..., Any], *arrays: Any) -> Any:
+    def in_each_cell(self, function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
         """`function(the base with one cell's parameters, that cell of each array)`, stacked on the grid's axes."""
 
-        def one(factors: Mapping[str, Any], *own: Any) -> Any:
+        def one(factors: Mapping[str, Array], *own: PyTree) -> PyTree:
             scaled = {name: get_parameter(self.base, name) * factor for name, factor in factors.items()}
             return function(with_parameters(self.base, scaled), *own)
 
@@ -109,11 +114,11 @@ class Gridded(Family, Transform):
             one = jax.vmap(one, in_axes=-1, out_axes=-1)
         return one(self.factors(), *arrays)
 
-    def over_grid(self, values: Any) -> Any:
+    def over_grid(self, values: Array) -> Array:
         """Values by cell, ready to broadcast against a compartment."""
         return values.reshape((1,) * len(self.base.shape) + self.cells)
 
-    def pooled(self, values: Any) -> Any:
+    def pooled(self, values: Array) -> Array:
         """The sum over the grid."""
         return values.sum(axis=tuple(range(-len(self.cells), 0)))
 
@@ -144,7 +149,7 @@ def coarse_grid_message(cells: tuple[int, ...], allowed: float, error: float, qu
     )
 
 
-def local_rates(flows: Mapping[str, Flow], y: State, described: dict[str, Flow]) -> dict[str, Any]:
+def local_rates(flows: Mapping[str, Flow], y: State, described: dict[str, Flow]) -> dict[str, jax.Array]:
     """The rates of one cell's flows. The flows themselves are noted in `described`."""
     for name, flow in flows.items():
         if moves_between_groups(flow):
@@ -153,13 +158,19 @@ def local_rates(flows: Mapping[str, Flow], y: State, described: dict[str, Flow])
     return {name: jnp.broadcast_to(flow.rate, np.shape(y.total)) for name, flow in flows.items()}
 
 
-def by_cell(values: Any, like: Any) -> Any:
+def by_cell(values: PerGroup, like: Array) -> jax.Array:
     """A value by group, repeated in every cell."""
     return jnp.broadcast_to(along_first_axis(jnp.asarray(values), like), like.shape)
 
 
 def grid_options(
-    verb: str, model: Model, cells: tuple[int, ...], tolerance: Any, profiles: Any, density: Any, seed: Any
+    verb: str,
+    model: Model,
+    cells: tuple[int, ...],
+    tolerance: float,
+    profiles: Mapping[str, Parameter] | None,
+    density: Parameter,
+    seed: Parameter,
 ) -> dict[str, Any]:
     """The checked fields that every `Gridded` has, other than `size`."""
     require_model(model, verb)

@@ -1,19 +1,23 @@
 """Distributions of a delay. Each is handed to the solver as a quadrature rule: lags, and the mass at each."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
+from jaxtyping import Float
 
 from epijax.core.families.profiles import Profile, gauss, refuse_negative
 from epijax.core.model import Parameter
 from epijax.core.transforms.by_group import ArrayParameter
 from epijax.runtime.arguments import positive_number
-from epijax.runtime.arrays import as_floats, is_traced, namespace
+from epijax.runtime.arrays import Array, Scalar, as_floats, is_traced, namespace
 from epijax.runtime.errors import InputError
+
+Edges = Sequence[float] | Float[Array, " edge"]
 
 NEGLIGIBLE_MASS = 1e-6
 _NODES, _WEIGHTS = gauss(6)
@@ -24,7 +28,7 @@ class DelayKernel(eqx.Module):
     """The distribution of a delay, with total mass 1."""
 
     @abc.abstractmethod
-    def atoms(self, edges: Any = ()) -> tuple[Any, Any]:
+    def atoms(self, edges: Edges = ()) -> tuple[Float[Array, " lag"], Float[Array, " lag"]]:
         """Lags and masses that integrate any function that is a polynomial between these edges."""
 
     @abc.abstractmethod
@@ -37,7 +41,7 @@ class Fixed(DelayKernel):
 
     delay: Parameter
 
-    def atoms(self, edges: Any = ()) -> tuple[Any, Any]:
+    def atoms(self, edges: Edges = ()) -> tuple[Float[Array, " lag"], Float[Array, " lag"]]:
         return as_floats(self.delay).reshape(1), np.ones(1)
 
     def check(self, name: str) -> None:
@@ -51,14 +55,14 @@ class _Density(DelayKernel):
     shift: Parameter = eqx.field(default=0.0, kw_only=True)
 
     @abc.abstractmethod
-    def _knots(self) -> Any:
+    def _knots(self) -> Float[Array, " knot"]:
         """Points from the start of the density to its end, close enough for a Gauss rule between them."""
 
     @abc.abstractmethod
-    def _density(self, lags: Any) -> Any:
+    def _density(self, lags: Array) -> Array:
         """The density, or a multiple of it."""
 
-    def _unscaled(self, edges: Any) -> tuple[Any, Any]:
+    def _unscaled(self, edges: Edges) -> tuple[Float[Array, " lag"], Float[Array, " lag"]]:
         xp = namespace(self, edges)
         knots = self._knots()
         cuts = xp.clip(as_floats(edges) - self.shift, knots.min(), knots.max())
@@ -67,7 +71,7 @@ class _Density(DelayKernel):
         lags = (cuts[:-1, None] + widths * _NODES[None, :]).ravel()
         return lags + self.shift, (widths * _WEIGHTS[None, :]).ravel() * self._density(lags)
 
-    def atoms(self, edges: Any = ()) -> tuple[Any, Any]:
+    def atoms(self, edges: Edges = ()) -> tuple[Float[Array, " lag"], Float[Array, " lag"]]:
         lags, masses = self._unscaled(edges)
         return lags, masses / masses.sum()
 
@@ -93,13 +97,13 @@ class _DensityByMoments(_Density):
 class GammaKernel(_DensityByMoments):
     """The same as `GammaDelay` in a delay model, after a fixed `shift`."""
 
-    def _knots(self) -> Any:
+    def _knots(self) -> Float[Array, " knot"]:
         xp = namespace(self)
         body = xp.maximum(self.mean + self.sd * np.linspace(-8, 8, 17), self.mean / 3)
         tail = self.mean + 8 * self.sd + self.sd**2 / self.mean * np.linspace(2, 28, 14)
         return xp.concatenate([self.mean * _TOWARDS_ZERO, body, tail])
 
-    def _density(self, lags: Any) -> Any:
+    def _density(self, lags: Array) -> Array:
         from scipy.special import gammaln
 
         xp = namespace(self, lags)
@@ -111,16 +115,16 @@ class GammaKernel(_DensityByMoments):
 class LogNormalKernel(_DensityByMoments):
     """The same as `LogNormalDelay` in a delay model, after a fixed `shift`."""
 
-    def _on_log_scale(self) -> tuple[Any, Any]:
+    def _on_log_scale(self) -> tuple[Scalar, Scalar]:
         xp = namespace(self)
         variance = xp.log1p((self.sd / self.mean) ** 2)
         return xp.log(self.mean) - variance / 2, xp.sqrt(variance)
 
-    def _knots(self) -> Any:
+    def _knots(self) -> Float[Array, " knot"]:
         centre, spread = self._on_log_scale()
         return namespace(self).exp(centre + spread * np.linspace(-7.5, 7.5, 41))
 
-    def _density(self, lags: Any) -> Any:
+    def _density(self, lags: Array) -> Array:
         xp = namespace(self, lags)
         centre, spread = self._on_log_scale()
         return xp.exp(-(((xp.log(lags) - centre) / spread) ** 2) / 2) / (lags * spread * np.sqrt(2 * np.pi))
@@ -136,10 +140,10 @@ class HistogramKernel(_Density):
     weights: ArrayParameter
     edges: ArrayParameter = eqx.field(kw_only=True)
 
-    def _knots(self) -> Any:
+    def _knots(self) -> Float[Array, " knot"]:
         return as_floats(self.edges)
 
-    def _density(self, lags: Any) -> Any:
+    def _density(self, lags: Array) -> Array:
         xp = namespace(self, lags)
         edges = xp.asarray(as_floats(self.edges))
         heights = xp.asarray(as_floats(self.weights)) / xp.diff(edges)
@@ -168,13 +172,13 @@ class FunctionKernel(_Density):
     until: float = eqx.field(static=True, kw_only=True, converter=lambda given: positive_number("until", given))
     kinks: ArrayParameter = eqx.field(default=(), kw_only=True)
 
-    def _knots(self) -> Any:
+    def _knots(self) -> Float[Array, " knot"]:
         own = [self.until / 128 * _TOWARDS_ZERO, np.linspace(0, self.until, 129)[1:]]
         given = [as_floats(points).ravel() for points in (self.kinks, self.function.at) if points is not None]
         xp = namespace(given)
         return xp.clip(xp.concatenate([*own, *given]), own[0][-1], self.until)
 
-    def _density(self, lags: Any) -> Any:
+    def _density(self, lags: Array) -> Array:
         return self.function.value(lags)
 
     def _mass_left(self) -> Any:
@@ -182,7 +186,7 @@ class FunctionKernel(_Density):
         beyond = self.until * (1 + (np.arange(128)[:, None] + _NODES[None, :]) / 32)
         return (self._density(beyond) @ _WEIGHTS).sum() * self.until / 32 / self._unscaled(())[1].sum()
 
-    def atoms(self, edges: Any = ()) -> tuple[Any, Any]:
+    def atoms(self, edges: Edges = ()) -> tuple[Float[Array, " lag"], Float[Array, " lag"]]:
         lags, masses = super().atoms(edges)
         sound = ~(abs(self._mass_left()) > NEGLIGIBLE_MASS) & (masses.min() >= 0)
         return lags, masses * namespace(sound).where(sound, 1.0, jnp.nan)
@@ -200,7 +204,7 @@ class FunctionKernel(_Density):
             )
 
 
-def _one_number(name: str, value: Any) -> None:
+def _one_number(name: str, value: Parameter) -> None:
     if np.ndim(value):
         raise InputError(f"{name} must be one number, the same in every group; got shape {np.shape(value)}.")
 

@@ -1,14 +1,14 @@
 """Noticing a model that adds up its own N, where a family shows its infections other infected than are there."""
 
 import warnings
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.core.flows import Infection
+from epijax.core.flows import Flow, Infection
 from epijax.core.model import Model
 from epijax.core.transforms.rewiring import with_sizes
 from epijax.core.validation.values import mixed_state
@@ -27,13 +27,13 @@ def warn_of_own_total(model: Model, shown: str) -> None:
 
 
 @eqx.filter_jit
-def _nonlinear_in_source(model: Model) -> dict[str, Any]:
+def _nonlinear_in_source(model: Model) -> dict[str, jax.Array]:
     """For each infection, whether it is caught from the infected, and yet does not double with its source."""
     frozen = model.at(0.0)
     y = frozen.state({name: jnp.asarray(size) for name, size in mixed_state(frozen).items()})
 
-    def with_twice(names: Any) -> Any:
-        return frozen.flows(0.0, with_sizes(y, {name: 2 * y[name] for name in names}))
+    def with_twice(names: Sequence[str | None]) -> Mapping[str, Flow]:
+        return frozen.flows(0.0, with_sizes(y, {name: 2 * size for name, size in y.items() if name in names}))
 
     more_infected = with_twice(frozen.infected)
     return {

@@ -7,10 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from epijax.core.model import Parameter
 from epijax.core.schedules import Function, Ramp, Schedule, Spline, Steps
 from epijax.core.transforms.by_group import ArrayParameter
-from epijax.runtime.arrays import as_floats, is_traced, namespace
+from epijax.runtime.arrays import Array, Scalar, as_floats, is_traced, namespace
 from epijax.runtime.errors import InputError
 
 _CURVES = {curve.__name__: curve for curve in (Steps, Ramp, Spline)}
@@ -32,7 +34,7 @@ class Profile(eqx.Module):
     fingerprint: str = eqx.field(static=True, default="", repr=False)
 
     @classmethod
-    def of(cls, name: str, given: Any, dimensions: int = 1) -> "Profile":
+    def of(cls, name: str, given: Parameter, dimensions: int = 1) -> "Profile":
         """Whatever a user gave for the argument `name`."""
         if isinstance(given, Profile):
             return given
@@ -56,7 +58,7 @@ class Profile(eqx.Module):
             return cls(function=given, kind="function", fingerprint=getattr(wrapped, "fingerprint", ""))
         return cls(given)
 
-    def value(self, *points: Any) -> Any:
+    def value(self, *points: Array) -> Array:
         """A function's or a curve's values at these coordinates, which have one shape."""
         if self.kind == "function":
             flat = [jnp.ravel(axis) for axis in points]
@@ -65,7 +67,9 @@ class Profile(eqx.Module):
             return self.values + 0 * points[0]
         return _CURVES[self.kind](self.values, at=self.at)(points[0])
 
-    def means(self, name: str, size: Sequence[Any], cells: Sequence[int], given_on: Sequence[int]) -> Any:
+    def means(
+        self, name: str, size: Sequence[Scalar], cells: Sequence[int], given_on: Sequence[int]
+    ) -> Float[Array, "*cell"]:
         """The mean in each cell of a regular grid. Values by cell must be `given_on` that many cells."""
         if self.kind == "cells":
             if np.shape(self.values) not in ((), tuple(given_on)):
@@ -83,11 +87,11 @@ class Profile(eqx.Module):
         return values
 
 
-def _items(values: Any) -> list[Any]:
+def _items(values: Parameter) -> list[Parameter]:
     return list(values) if isinstance(values, list | tuple) else [values]
 
 
-def _regridded(values: Any, cells: Sequence[int]) -> Any:
+def _regridded(values: Array, cells: Sequence[int]) -> Array:
     """Means on other cells over the same span. Only positive terms are added, so zeros stay zeros."""
     xp = namespace(values)
     for axis, count in enumerate(cells):
@@ -103,7 +107,7 @@ def _regridded(values: Any, cells: Sequence[int]) -> Any:
     return values
 
 
-def refuse_negative(name: str, values: Any) -> None:
+def refuse_negative(name: str, values: Parameter) -> None:
     """Refuse known values below 0. NaN, which stands for a prior, passes."""
     if not is_traced(values) and np.any(np.asarray(values) < 0):
         raise InputError(f"{name} must not be negative; got {np.nanmin(np.asarray(values)):.6g}.")

@@ -1,23 +1,31 @@
-"""Any compartmental model as a renewal equation (Kermack and McKendrick 1927; Champredon and others 2018)."""
+"""Any compartmental model as a renewal equation (Kermack and McKendrick 1927; Champredon and others 2018).
+
+With constant rates V between and out of the infected compartments, and new infections b, the infected are
+x(t) = exp(-V t) x(0) + the integral of exp(-V s) b(t - s) from 0 to t.
+"""
 
 import math
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from epijax.core.families.delay import DelayModel, Past
-from epijax.core.families.kernels import NEGLIGIBLE_MASS
+from epijax.core.families.kernels import NEGLIGIBLE_MASS, Edges
 from epijax.core.families.profiles import gauss
 from epijax.core.flows import Flow, Infection, State, net_change
 from epijax.core.model import Model, Transform
 from epijax.core.transforms.rewiring import changed
+from epijax.core.transforms.shapes import Sizes
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import mixed_state, prepare, require_model
+from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError
 
 _COURSE = "course of infection"
@@ -28,9 +36,9 @@ class InfectionCourse(Past):
 
     infected: tuple[str, ...] = eqx.field(static=True, kw_only=True)
 
-    def atoms(self, edges: Any = ()) -> tuple[Any, Any]:
+    def atoms(self, edges: Edges = ()) -> tuple[Float[Array, " lag"], Float[Array, "lag ..."]]:
         """For even edges from 0. One last atom holds all that lies beyond them."""
-        nodes, weights = gauss(6)
+        edges, (nodes, weights) = np.asarray(edges), gauss(6)
         step, identity = edges[1], jnp.eye(len(self.delay))
         within = jax.lax.map(lambda lag: expm(-lag * self.delay), step * np.append(nodes, 1.0))
         last, starts = jax.lax.scan(lambda now, _: (now @ within[-1], now), identity, length=len(edges) - 1)
@@ -39,11 +47,11 @@ class InfectionCourse(Past):
         lags = np.append(edges[:-1, None] + step * nodes, edges[-1] + step / 2)
         return lags, jnp.concatenate([masses, tail[None]])
 
-    def signal(self, values: Mapping[str, Any], flows: Mapping[str, Flow], shape: tuple[int, ...]) -> Any:
+    def signal(self, values: Sizes, flows: Mapping[str, Flow], shape: tuple[int, ...]) -> jax.Array:
         entering = [flow for flow in flows.values() if flow.source not in self.infected]
         return jnp.stack(list(net_change(entering, self.infected, shape).values()))
 
-    def seed(self, start: Mapping[str, Any]) -> Any:
+    def seed(self, start: Sizes) -> jax.Array:
         return jnp.stack([start[name] for name in self.infected])
 
     def signal_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -57,17 +65,17 @@ class RenewalForm(DelayModel, Transform):
     def rests_where_flows_balance(self) -> bool:
         return True
 
-    def _derivative(self, values: Mapping[str, Any], counts: Any) -> Any:
+    def _derivative(self, values: Sizes, counts: Callable[[Flow], bool]) -> jax.Array:
         """The derivative, by the infected, of the change that the flows which `counts` give them."""
 
-        def change(vector: Any) -> Any:
+        def change(vector: Array) -> jax.Array:
             sizes = {**values, **dict(zip(self.infected, vector.reshape(-1, *self.shape), strict=True))}
             flows = filter(counts, self.base.flows_at(0.0, sizes).values())
             return jnp.stack(list(net_change(flows, self.infected, self.shape).values())).ravel()
 
         return jax.jacfwd(change)(jnp.stack([jnp.asarray(values[name], float) for name in self.infected]).ravel())
 
-    def transitions(self) -> Any:
+    def transitions(self) -> Float[jax.Array, "infected infected"]:
         """V, the rates out of and between the infected compartments; NaN if they depend on the state."""
         mixed = mixed_state(self)
         other = {name: size / (index + 2) for index, (name, size) in enumerate(mixed.items())}
@@ -77,16 +85,15 @@ class RenewalForm(DelayModel, Transform):
     def past(self) -> Mapping[str, Past]:
         return {_COURSE: InfectionCourse("", self.transitions(), infected=tuple(self.infected))}
 
-    def state(self, values: Mapping[str, Any]) -> State:
-        if _COURSE not in values:
-            values = {**values, _COURSE: [values[name] for name in self.infected]}
-        return Model.state(self, values)
+    def state(self, values: Sizes) -> State:
+        steady: dict[str, Any] = {} if _COURSE in values else {_COURSE: [values[name] for name in self.infected]}
+        return Model.state(self, {**values, **steady})
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         sizes = {name: y[name] for name in self.compartments} | dict(zip(self.infected, y[_COURSE], strict=True))
         return self.base.flows(t, State(sizes, y.total))
 
-    def infectiousness(self, ages: Any) -> Any:
+    def infectiousness(self, ages: ArrayLike) -> Float[jax.Array, " age"]:
         """The rate at which one case infects others at these ages of infection, with nobody yet immune.
 
         Its integral is R0, and divided by that it is the generation interval. It is for one population: a
@@ -117,7 +124,7 @@ class RenewalForm(DelayModel, Transform):
                 f"{NEGLIGIBLE_MASS:g} may be. Raise memory, or leave it out."
             )
 
-    def with_enough_memory(self) -> Self:
+    def with_enough_memory(self) -> DelayModel:
         if self.memory is not None:
             return self
         rates = np.asarray(_timeless_transitions(self))
@@ -135,7 +142,7 @@ def _left_after(rates: np.ndarray, span: float) -> float:
 
 
 @eqx.filter_jit
-def _infectiousness(model: RenewalForm, ages: Any) -> Any:
+def _infectiousness(model: RenewalForm, ages: Float[Array, " age"]) -> Float[jax.Array, " age"]:
     start = model.start()
     people = sum(size for name, size in start.items() if name not in model.reservoirs)
     well = dict.fromkeys(start, 0.0) | {model.compartments[0]: people}
@@ -145,7 +152,7 @@ def _infectiousness(model: RenewalForm, ages: Any) -> Any:
     return jax.lax.map(lambda age: new.sum(axis=0) @ expm(-age * rates) @ entry, ages)
 
 
-def renewal_form(model: Model, *, memory: float | None = None) -> Model:
+def renewal_form(model: Model, *, memory: int | float | None = None) -> Model:
     """Any compartmental model as a renewal equation, with the same compartments, flows, parameters and run.
 
     The infected are then an integral of past infections against the course of one infection, whose kernel

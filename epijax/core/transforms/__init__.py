@@ -1,0 +1,1 @@
+"""Functions from one ODE model to another: groups, patches, stages, births, vaccination and the like."""

@@ -1,19 +1,22 @@
 """Evaluating a model once for each group along a new last axis, with each group's own parameters."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Annotated, Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from epijax.core.annotations import ParameterKind, declaration
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model
 from epijax.core.transforms.degrees import Degrees, degrees_of
 from epijax.core.transforms.rewiring import changed, moves_between_groups
+from epijax.core.transforms.shapes import PerGroup, Sizes
+from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import EpijaxWarning, InputError
 
 CountParameter: TypeAlias = Annotated[Any, ParameterKind.COUNT]
@@ -28,14 +31,14 @@ class _InEachGroup(Flow):
 
     routes: Flow
 
-    def _each(self, method: Callable[[Flow], Any]) -> Any:
+    def _each(self, method: Callable[[Flow], PerGroup]) -> jax.Array:
         flows = changed(self.routes, rate=jnp.moveaxis(self.rate, -1, 0))
         return jnp.moveaxis(eqx.filter_vmap(method)(flows), 0, -1)
 
-    def leaving(self) -> Any:
+    def leaving(self) -> jax.Array:
         return self._each(lambda flow: flow.leaving())
 
-    def arriving(self) -> Any:
+    def arriving(self) -> jax.Array:
         return self._each(lambda flow: flow.arriving())
 
 
@@ -50,7 +53,7 @@ class ByGroup:
     scaled back down, which keeps the meaning of mass action, a carrying capacity or a fixed inflow.
     """
 
-    def __init__(self, model: Model, shape: tuple[int, ...], sizes: Any) -> None:
+    def __init__(self, model: Model, shape: tuple[int, ...], sizes: Float[Array, "*group"]) -> None:
         found, self._treedef = jax.tree.flatten_with_path(model)
         self._shared: list[Any] = []
         self._own: dict[int, Any] = {}
@@ -79,11 +82,11 @@ class ByGroup:
             )
             warnings.warn(message, EpijaxWarning, stacklevel=2)
 
-    def flows(self, t: Any, y: State) -> dict[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> dict[str, Flow]:
         """The model's flows in every group."""
         described: dict[str, Flow] = {}
 
-        def one_group(own: dict[int, Any], sizes: Mapping[str, Any], total: Any, share: Any) -> Any:
+        def one_group(own: dict[int, Array], sizes: Sizes, total: jax.Array, share: jax.Array | None) -> PyTree:
             if share is not None:
                 own = {index: leaf / share if index in self._counts else leaf for index, leaf in own.items()}
                 sizes, total = jax.tree.map(lambda size: size / share, (sizes, total))
@@ -104,11 +107,11 @@ class ByGroup:
         return flows
 
 
-def _name(path: tuple[Any, ...]) -> str:
+def _name(path: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".").replace("base.", "")
 
 
-def _kind_of(node: Any, path: tuple[Any, ...]) -> str:
+def _kind_of(node: PyTree, path: jax.tree_util.KeyPath) -> str:
     """Whether the leaf at `path` is an "array" in its own right, a "count" of people, or a "rate"."""
     for key in path:
         if not isinstance(key, jax.tree_util.GetAttrKey):
@@ -123,7 +126,7 @@ def _kind_of(node: Any, path: tuple[Any, ...]) -> str:
     return "rate"
 
 
-def _is_by_group(path: tuple[Any, ...], own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+def _is_by_group(path: jax.tree_util.KeyPath, own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
     """Whether a parameter varies along the last axis. A vector that also fits an earlier axis goes there."""
     if len(own) == len(shape) and all(size in (1, full) for size, full in zip(own, shape, strict=True)):
         return True

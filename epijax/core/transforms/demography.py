@@ -1,7 +1,6 @@
 """Births, natural deaths and culling."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -11,10 +10,12 @@ from epijax.core.model import Model, Parameter, Transform
 from epijax.core.transforms.by_group import CountParameter
 from epijax.core.transforms.parts import resolve
 from epijax.core.transforms.rewiring import living, merged, on_axes, require_ode
+from epijax.core.transforms.shapes import PerGroup
+from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError
 
 
-def removals(kind: str, rate: Any, y: State, names: Sequence[str]) -> dict[str, Flow]:
+def removals(kind: str, rate: PerGroup, y: State, names: Sequence[str]) -> dict[str, Flow]:
     """A flow out of each named compartment at `rate` per head, called `kind.S`, `kind.I` and so on."""
     return {f"{kind}.{name}": Flow(name, None, rate * y[name]) for name in names}
 
@@ -26,7 +27,7 @@ class WithBirths(Transform):
     birth_rate: Parameter = None
     recruitment: CountParameter = None
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         shape = np.shape(y.total)
         mu = on_axes("mu", self.mu, shape)
         if self.recruitment is None:
@@ -38,14 +39,16 @@ class WithBirths(Transform):
         return merged(self.base.flows(t, y), vital)
 
 
-def pooled(people: Any, *, like: Any) -> Any:
+def pooled(people: Array, *, like: PerGroup) -> Array:
     """`people` summed over the axes along which `like` has only one value, and must so be shared out."""
     own = np.shape(like) or (1,) * np.ndim(people)
     axes = tuple(axis for axis, size in enumerate(own) if size == 1)
     return people.sum(axis=axes, keepdims=True) if axes else people
 
 
-def with_births(model: Model, *, mu: Any, birth_rate: Any = None, recruitment: Any = None) -> Model:
+def with_births(
+    model: Model, *, mu: Parameter, birth_rate: Parameter = None, recruitment: CountParameter = None
+) -> Model:
     """Add births into the first compartment, and natural deaths from every living one.
 
     The new flows are `birth` and `natural_death`. By default births balance natural deaths in each group.
@@ -67,12 +70,12 @@ class Culled(Transform):
     culling_rate: Parameter
     culled: tuple[str, ...] = eqx.field(static=True)
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         rate = on_axes("culling_rate", self.culling_rate, np.shape(y.total))
         return merged(self.base.flows(t, y), removals("culling", rate, y, self.culled))
 
 
-def cull(model: Model, compartments: str | Sequence[str] | None = None, *, rate: Any) -> Model:
+def cull(model: Model, compartments: str | Sequence[str] | None = None, *, rate: Parameter) -> Model:
     """Remove animals at `rate` per head from these compartments; by default, from every living one.
 
     The new flow is `culling`, and the rate is the parameter `culling_rate`.

@@ -1,29 +1,30 @@
 """Checking the arguments that describe groups, and giving a model the groups' sizes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from epijax.core.labels import by_label
-from epijax.core.model import Model, Transform
+from epijax.core.model import Model, Parameter, Transform
 from epijax.core.parameters import with_ones_for_priors, with_parameters
+from epijax.core.transforms.by_group import ArrayParameter
 from epijax.core.transforms.rewiring import changed, layers, require_ode, with_original
 from epijax.core.unknown import is_unknown
-from epijax.runtime.arrays import as_floats, is_traced
+from epijax.runtime.arrays import Array, as_floats, is_traced
 from epijax.runtime.errors import InputError, unknown_name
 
-Labels = tuple[Any, ...]
+Labels = tuple[Hashable, ...]
 Axes = tuple[tuple[str, Labels], ...]
 
 
 def grouped(
     model: Model,
     verb: str,
-    groups: Sequence[Any],
-    population: Any,
-    parameters: Mapping[str, Any] | None,
-    initial: Mapping[str, Any] | None,
+    groups: Iterable[Hashable],
+    population: ArrayParameter,
+    parameters: Mapping[str, Parameter] | None,
+    initial: Mapping[str, Parameter] | None,
     name: str | None,
     *,
     default_name: str,
@@ -33,10 +34,10 @@ def grouped(
     labels = _labels(groups)
     original = layers(model)[-1]
     sizes: Any = None if population is None else _numbers("population", _in_order("population", population, labels))
-    outline = with_ones_for_priors(model)
-    axes = dict(outline.axes)
+    example = with_ones_for_priors(model)
+    axes = dict(example.axes)
     is_unnamed = all(type(layer).axes in (Model.axes, Transform.axes) for layer in layers(model))
-    if is_unnamed and outline.shape == (len(labels),) and np.ndim(sizes) < 2:
+    if is_unnamed and example.shape == (len(labels),) and np.ndim(sizes) < 2:
         axes = {}  # the model's `population` or `initial` is already by these groups
         if sizes is None and original.population is not None:
             sizes = _numbers("population", _in_order("population", original.population, labels))
@@ -68,7 +69,7 @@ def grouped(
     return with_parameters(with_original(model, resized), values), (*axes.items(), (name, labels))
 
 
-def contact_matrix(name: str, matrix: Any, labels: Labels) -> Any:
+def contact_matrix(name: str, matrix: ArrayParameter, labels: Labels) -> ArrayParameter:
     """A checked square matrix in the order of `labels`. A schedule or a prior is passed on as it is."""
     if callable(matrix) or is_unknown(matrix):
         return matrix
@@ -80,7 +81,7 @@ def contact_matrix(name: str, matrix: Any, labels: Labels) -> Any:
     return matrix
 
 
-def square_in_order(name: str, matrix: Any, labels: Labels) -> Any:
+def square_in_order(name: str, matrix: ArrayParameter, labels: Labels) -> ArrayParameter:
     """A labelled table with its rows and columns in the order of `labels`; anything else as it is."""
     if not hasattr(matrix, "columns"):
         return matrix
@@ -88,17 +89,17 @@ def square_in_order(name: str, matrix: Any, labels: Labels) -> Any:
     return matrix.to_numpy()[np.ix_(rows, columns)]
 
 
-def _positions(name: str, index: list[Any], labels: Labels) -> list[int]:
+def _positions(name: str, index: list[Hashable], labels: Labels) -> list[int]:
     """Where each label is in a pandas index. An index that only counts 0, 1, ... is taken in order."""
     given, wanted = [str(label) for label in index], [str(label) for label in labels]
     if sorted(given) == sorted(wanted):
         return [given.index(label) for label in wanted]
     if index == list(range(len(labels))):
-        return index
+        return list(range(len(labels)))
     raise InputError(f"{name} must be labelled by the groups, {wanted}; got {given}.")
 
 
-def _in_order(name: str, value: Any, labels: Labels, missing: float | None = None) -> Any:
+def _in_order(name: str, value: Parameter, labels: Labels, missing: float | None = None) -> Parameter:
     """A dict, a Series or a table's columns by label, in the order of `labels`; anything else as it is."""
     if isinstance(value, Mapping):
         for label in value:
@@ -112,14 +113,14 @@ def _in_order(name: str, value: Any, labels: Labels, missing: float | None = Non
     return value
 
 
-def _table(name: str, value: Any, axes: Mapping[str, Labels]) -> Any:
+def _table(name: str, value: Parameter, axes: Mapping[str, Labels]) -> Parameter:
     """A table's rows in the order of the first of two axes; anything else as it is."""
     if len(axes) != 2 or not hasattr(value, "columns"):
         return value
     return value.iloc[_positions(name, list(value.index), next(iter(axes.values())))]
 
 
-def _labels(groups: Any) -> Labels:
+def _labels(groups: Iterable[Hashable]) -> Labels:
     is_list = hasattr(groups, "__iter__") and not isinstance(groups, str | set)
     labels = tuple(label.item() if hasattr(label, "item") else label for label in groups) if is_list else ()
     if not labels or len(set(labels)) != len(labels):
@@ -127,15 +128,15 @@ def _labels(groups: Any) -> Labels:
     return labels
 
 
-def _numbers(name: str, value: Any) -> Any:
+def _numbers(name: str, value: Parameter) -> Array:
     try:
         return as_floats(value)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers; got {value!r}.") from None
 
 
-def _table_of_sizes(sizes: Any, earlier: Any, before: tuple[int, ...], count: int) -> Any:
-    if np.shape(sizes) not in ((count,), (*before, count)):
+def _table_of_sizes(sizes: Array | None, earlier: Parameter, before: tuple[int, ...], count: int) -> Any:
+    if sizes is None or np.shape(sizes) not in ((count,), (*before, count)):
         table = f", or a table of shape {(*before, count)}" if before else ""
         got = "none" if sizes is None else f"shape {np.shape(sizes)}"
         raise InputError(f"population must give the size of each of the {count} groups{table}; got {got}.")
@@ -147,7 +148,7 @@ def _table_of_sizes(sizes: Any, earlier: Any, before: tuple[int, ...], count: in
     return (earlier / earlier.sum())[..., None] * sizes.reshape((1,) * len(before) + (count,))
 
 
-def _spread(key: str, size: Any, sizes: Any, over: tuple[int, ...]) -> Any:
+def _spread(key: str, size: Parameter, sizes: Array, over: tuple[int, ...]) -> Parameter:
     """A starting size that lacks the axes `over`, shared out along them in proportion to `sizes`."""
     if is_unknown(size) or (isinstance(size, list | tuple) and any(map(is_unknown, size))):
         return size
@@ -160,7 +161,7 @@ def _spread(key: str, size: Any, sizes: Any, over: tuple[int, ...]) -> Any:
     return size.reshape(totals.shape) * sizes / totals
 
 
-def _by_last_axis(name: str, value: Any, labels: Labels, before: tuple[int, ...]) -> Any:
+def _by_last_axis(name: str, value: Parameter, labels: Labels, before: tuple[int, ...]) -> Parameter:
     if callable(value) or is_unknown(value):
         if len(labels) in before:
             raise InputError(

@@ -1,7 +1,6 @@
 """Incidence that is not proportional to the number infectious (Kuniya 2021, sections 4.1 and 4.3)."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,13 +12,15 @@ from epijax.core.model import Model, Parameter, Transform
 from epijax.core.transforms.by_group import CountParameter
 from epijax.core.transforms.parts import parts_of, resolve
 from epijax.core.transforms.rewiring import changed, check_range, layers, on_axes, require_ode
+from epijax.core.transforms.shapes import PerGroup
+from epijax.runtime.arrays import Scalar
 from epijax.runtime.errors import InputError
 
 
 class MassAction(eqx.Module):
     """For `with_incidence`: beta S I, in a model written with beta S I / N."""
 
-    def __call__(self, infectious: Any, total: Any) -> Any:
+    def __call__(self, infectious: PerGroup, total: PerGroup) -> PerGroup:
         return total
 
 
@@ -31,7 +32,7 @@ class Saturating(eqx.Module):
     def __check_init__(self) -> None:
         check_range("alpha", self.alpha)
 
-    def __call__(self, infectious: Any, total: Any) -> Any:
+    def __call__(self, infectious: PerGroup, total: PerGroup) -> PerGroup:
         return 1 / (1 + self.alpha * infectious)
 
 
@@ -45,7 +46,7 @@ class Psychological(eqx.Module):
         check_range("alpha", self.alpha)
         check_range("p", self.p, above_zero=True)
 
-    def __call__(self, infectious: Any, total: Any) -> Any:
+    def __call__(self, infectious: PerGroup, total: PerGroup) -> PerGroup:
         return 1 / (1 + self.alpha * _power(infectious, self.p))
 
 
@@ -57,7 +58,7 @@ class PowerLaw(eqx.Module):
     def __check_init__(self) -> None:
         check_range("p", self.p, above_zero=True)
 
-    def __call__(self, infectious: Any, total: Any) -> Any:
+    def __call__(self, infectious: PerGroup, total: PerGroup) -> PerGroup:
         return _power(infectious, self.p - 1)
 
 
@@ -77,13 +78,13 @@ class Switch(eqx.Module):
         check_range("factor", self.factor)
         check_range("width", self.width, most=0.1, above_zero=True)
 
-    def __call__(self, infectious: Any, total: Any) -> Any:
+    def __call__(self, infectious: PerGroup, total: PerGroup) -> PerGroup:
         # The clip changes no value. It tells the solver that the curve is too sharp to count as smooth.
         above = jax.nn.sigmoid(jnp.clip((infectious / self.level - 1) / self.width, -40.0, 40.0))
         return 1 + (self.factor - 1) * above
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: PerGroup, exponent: Parameter) -> jax.Array:
     """base**exponent, with finite derivatives where nobody is infectious."""
     return jnp.where(base > 0, jnp.where(base > 0, base, 1.0) ** exponent, exponent == 0)
 
@@ -91,10 +92,10 @@ def _power(base: Any, exponent: Any) -> Any:
 class WithIncidence(Transform):
     """A model with another incidence function. `with_incidence` builds it."""
 
-    incidence: Callable[[Any, Any], Any]
+    incidence: Callable[[PerGroup, PerGroup], PerGroup]
     watched: tuple[str, ...] = eqx.field(static=True)
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         incidence = self.incidence
         if isinstance(incidence, MassAction | Saturating | Psychological | PowerLaw | Switch):
             fields = vars(incidence).items()
@@ -111,7 +112,7 @@ def _is_mass_action(layer: Model) -> bool:
 
 
 def with_incidence(
-    model: Model, incidence: Callable[[Any, Any], Any], *, of: str | Sequence[str] | None = None
+    model: Model, incidence: Callable[[PerGroup, PerGroup], PerGroup], *, of: str | Sequence[str] | None = None
 ) -> Model:
     """Multiply every infection flow by `incidence(I, N)`.
 

@@ -1,10 +1,10 @@
 """Patches joined by movement. The work grows with the number of routes, not with its square."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Parameter
@@ -15,7 +15,7 @@ from epijax.core.transforms.quarantine import at_large
 from epijax.core.transforms.rewiring import check_range, known_numbers, merged, on_axes
 from epijax.core.transforms.routes import Departures, Journeys, Routes, lay_out
 from epijax.core.transforms.stratify import Grouped
-from epijax.runtime.arrays import as_floats, is_traced
+from epijax.runtime.arrays import Array, Scalar, as_floats, is_traced
 from epijax.runtime.errors import InputError, unknown_name
 
 
@@ -28,13 +28,13 @@ class Patches(Grouped):
     mobility: Parameter
     by_route: bool = eqx.field(static=True, default=False)
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         outflow = self.outflow.reshape((1,) * (len(self.shape) - 1) + (-1,))
         rate = on_axes("mobility", self.mobility, self.shape) * outflow
         travel = {f"movement.{name}": self._travel(name, rate * y[name]) for name in self.movers}
         return merged(super().flows(t, y), travel)
 
-    def _travel(self, name: str, leavers: Any) -> Flow:
+    def _travel(self, name: str, leavers: Float[Array, "... patch"]) -> Flow:
         if self.by_route:
             return Journeys(name, name, self.routes.on_each_route(leavers), self.routes)
         return Departures(name, name, leavers, self.routes)
@@ -43,14 +43,14 @@ class Patches(Grouped):
 def patches(
     model: Model,
     *,
-    groups: Sequence[Any],
-    population: Any = None,
-    movement: Any,
-    mobility: Any = 1.0,
+    groups: Iterable[Hashable],
+    population: ArrayParameter = None,
+    movement: ArrayParameter,
+    mobility: Parameter = 1.0,
     moving: str | Sequence[str] | None = None,
     by_route: bool = False,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Parameter] | None = None,
+    initial: Mapping[str, Parameter] | None = None,
     name: str | None = None,
 ) -> Model:
     """Repeat any model in patches. People meet only within a patch, and move between them.
@@ -78,7 +78,7 @@ def patches(
     return Patches(base, axes, movers, routes, outflow, mobility, by_route)
 
 
-def _routes(movement: Any, labels: Labels) -> tuple[np.ndarray, np.ndarray, Any]:
+def _routes(movement: ArrayParameter, labels: Labels) -> tuple[np.ndarray, np.ndarray, Array]:
     """Each route's origin, destination and rate."""
     if isinstance(movement, Mapping) and not hasattr(movement, "tocsr"):
         return _named_routes(movement, labels)
@@ -98,7 +98,9 @@ def _routes(movement: Any, labels: Labels) -> tuple[np.ndarray, np.ndarray, Any]
     return origins, destinations, matrix[origins, destinations]
 
 
-def _named_routes(movement: Mapping[Any, Any], labels: Labels) -> tuple[np.ndarray, np.ndarray, Any]:
+def _named_routes(
+    movement: Mapping[tuple[Hashable, ...], Parameter], labels: Labels
+) -> tuple[np.ndarray, np.ndarray, Array]:
     index = {label: position for position, label in enumerate(labels)}
     for route, rate in movement.items():
         if not isinstance(route, tuple) or len(route) != 2 or not eqx.is_array_like(rate) or np.ndim(rate):

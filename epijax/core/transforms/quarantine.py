@@ -19,6 +19,7 @@ from epijax.core.transforms.rewiring import (
     on_axes,
     require_new,
 )
+from epijax.runtime.arrays import Scalar
 from epijax.runtime.errors import InputError, unknown_name
 
 
@@ -46,7 +47,7 @@ class Quarantined(Transform):
         sizes = self.base.start()
         return sizes | {held: np.zeros(np.shape(sizes[free])) for free, held in self.twins}
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         twins, shape = dict(self.twins), np.shape(y.total)
         exits = {free: Exits(self.base, t, y, free) for free in twins}
         flows: dict[str, Flow] = {}
@@ -84,8 +85,8 @@ def quarantine(
     model: Model,
     compartments: str | Sequence[str] = "I",
     *,
-    rate: Any,
-    release_rate: Any = None,
+    rate: Parameter,
+    release_rate: Parameter = None,
     to: str = "R",
     name: str = "Q",
 ) -> Model:

@@ -8,23 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.core.flows import Flow, State
-from epijax.core.model import Model, Transform
+from epijax.core.model import Model, Parameter, Transform
 from epijax.core.transforms.degrees import degrees_of
+from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.core.validation.values import require_model
-from epijax.runtime.arrays import float_type, is_traced
+from epijax.runtime.arrays import Scalar, float_type, is_traced
 from epijax.runtime.errors import InputError
 
 Node = TypeVar("Node")
 
 
-def changed(module: Node, **fields: Any) -> Node:
+def changed(module: Node, **fields: object) -> Node:
     """A copy of a flow or a model with these fields replaced, without running its `__init__` again."""
     twin = object.__new__(type(module))
     vars(twin).update(vars(module) | fields)
     return twin
 
 
-def with_sizes(y: State, sizes: Mapping[str, Any]) -> State:
+def with_sizes(y: State, sizes: Sizes) -> State:
     """`y` with these compartments replaced or added, and the same `total`."""
     twin = copy.copy(y)
     State.__init__(twin, {**y, **sizes}, y.total)
@@ -76,12 +77,12 @@ def moves_between_groups(flow: Flow) -> bool:
     return type(flow).leaving is not Flow.leaving or type(flow).arriving is not Flow.arriving
 
 
-def next_to_nobody(total: Any) -> Any:
+def next_to_nobody(total: PerGroup) -> PerGroup:
     """Too few people to change a result, but enough to keep 0 / 0 and its derivatives finite."""
     return total * (1e-18 if float_type() == np.float64 else 1e-10)
 
 
-def on_axes(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def on_axes(name: str, value: Parameter, shape: tuple[int, ...]) -> Any:
     """A parameter laid out to broadcast against compartments. A vector goes on the first axis of its length."""
     own = np.shape(value)
     if not own or (len(own) == len(shape) and all(size in (1, full) for size, full in zip(own, shape, strict=True))):
@@ -94,13 +95,13 @@ def on_axes(name: str, value: Any, shape: tuple[int, ...]) -> Any:
 class Exits:
     """The flows out of one compartment, as they act on a part of it or on people who share its fate."""
 
-    def __init__(self, model: Model, t: Any, y: State, source: str) -> None:
+    def __init__(self, model: Model, t: Scalar, y: State, source: str) -> None:
         self._evaluate = lambda size: model.flows(t, with_sizes(y, {source: size}))
         self._degrees = degrees_of(model, np.shape(y.total)).of([source])
         self._size = y[source] + next_to_nobody(y.total)
         self._evaluated: dict[bool, Mapping[str, Flow]] = {}
 
-    def per_head(self, name: str) -> Any:
+    def per_head(self, name: str) -> PerGroup:
         """A flow's rate for each person in the source, which stays finite when the source is empty."""
         linear = self._degrees[name] == 1
         if linear not in self._evaluated:
@@ -108,7 +109,7 @@ class Exits:
         rate = self._evaluated[linear][name].rate
         return rate if linear else rate / self._size
 
-    def confined(self, name: str, flow: Flow, part: str, people: Any) -> Flow:
+    def confined(self, name: str, flow: Flow, part: str, people: PerGroup) -> Flow:
         """The flow out of the compartment `part`, which holds `people`. A traveller stays in that compartment."""
         if not moves_between_groups(flow):
             return changed(flow, source=part, rate=self.per_head(name) * people)
@@ -116,7 +117,7 @@ class Exits:
         return changed(flow, source=part, target=target, rate=self._evaluate(people)[name].rate)
 
 
-def known_numbers(value: Any) -> np.ndarray | None:
+def known_numbers(value: Parameter) -> np.ndarray | None:
     """A parameter as an array; None if it is left out, traced, a prior or a schedule."""
     try:
         return None if value is None or is_traced(value) else np.asarray(value, float)
@@ -124,7 +125,7 @@ def known_numbers(value: Any) -> np.ndarray | None:
         return None
 
 
-def check_range(name: str, value: Any, *, most: float = np.inf, above_zero: bool = False) -> None:
+def check_range(name: str, value: Parameter, *, most: Scalar = np.inf, above_zero: bool = False) -> None:
     """Refuse numbers below 0 or above `most`."""
     numbers = known_numbers(value)
     if numbers is not None and not np.all((numbers > 0 if above_zero else numbers >= 0) & (numbers <= most)):

@@ -3,12 +3,14 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from epijax.core.flows import Flow, add_up
 from epijax.core.transforms.by_group import ArrayParameter
-from epijax.runtime.arrays import namespace
+from epijax.runtime.arrays import Array, namespace
 
 # XLA's scatter is slow on a CPU. A small matrix product beats it, and so do a few gathers.
 _MOST_PATCHES_FOR_MATRIX = 48
@@ -30,7 +32,7 @@ class Routes(eqx.Module):
     table: ArrayParameter = None
     senders: Any = None
 
-    def spread(self, leavers: Any) -> Any:
+    def spread(self, leavers: Float[Array, "... patch"]) -> Float[Array, "... patch"]:
         """The arrivals in each patch, from the people who leave each."""
         if self.table is None:
             return self.summed(self.on_each_route(leavers), self.destinations)
@@ -39,22 +41,24 @@ class Routes(eqx.Module):
         rows = zip(self.senders, self.table, strict=True)
         return add_up(_picked(leavers, senders, shares) for senders, shares in rows)
 
-    def on_each_route(self, leavers: Any) -> Any:
+    def on_each_route(self, leavers: Float[Array, "... patch"]) -> Float[Array, "... route"]:
         """The travellers on each route."""
         return _picked(leavers, self.origins, self.shares)
 
-    def summed(self, travellers: Any, ends: Any) -> Any:
+    def summed(self, travellers: Float[Array, "... route"], ends: Int[Array, " route"]) -> Float[Array, "... patch"]:
         """The travellers on each route, added up by the patch at one of its ends."""
         nobody = jnp.zeros((*np.shape(travellers)[:-1], self.patches))
         return nobody.at[..., ends].add(travellers, mode="promise_in_bounds")
 
 
-def _picked(people: Any, patches: Any, shares: Any) -> Any:
+def _picked(people: Float[Array, "... patch"], patches: Int[Array, " _"], shares: Array) -> jax.Array:
     picked = jnp.asarray(people).at[..., patches].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return picked * jnp.broadcast_to(shares, picked.shape)
 
 
-def lay_out(origins: np.ndarray, destinations: np.ndarray, rates: Any, patches: int) -> tuple[Any, Routes]:
+def lay_out(
+    origins: np.ndarray, destinations: np.ndarray, rates: Float[Array, " route"], patches: int
+) -> tuple[Float[Array, " patch"], Routes]:
     """Each patch's total rate of leaving, and the routes."""
     origins, destinations = origins.astype(np.int32), destinations.astype(np.int32)
     outflow = _placed((patches,), (origins,), rates)
@@ -73,7 +77,7 @@ def lay_out(origins: np.ndarray, destinations: np.ndarray, rates: Any, patches: 
     return outflow, Routes(patches, origins, destinations, shares, table, senders)
 
 
-def _placed(shape: tuple[int, ...], index: tuple[np.ndarray, ...], values: Any) -> Any:
+def _placed(shape: tuple[int, ...], index: tuple[np.ndarray, ...], values: Array) -> Array:
     if namespace(values) is jnp:
         return jnp.zeros(shape).at[index].add(values)
     table = np.zeros(shape, values.dtype)
@@ -86,7 +90,7 @@ class Departures(Flow):
 
     routes: Routes
 
-    def arriving(self) -> Any:
+    def arriving(self) -> Float[Array, "... patch"]:
         return self.routes.spread(self.rate)
 
 
@@ -95,8 +99,8 @@ class Journeys(Flow):
 
     routes: Routes
 
-    def leaving(self) -> Any:
+    def leaving(self) -> Float[Array, "... patch"]:
         return self.routes.summed(self.rate, self.routes.origins)
 
-    def arriving(self) -> Any:
+    def arriving(self) -> Float[Array, "... patch"]:
         return self.routes.summed(self.rate, self.routes.destinations)

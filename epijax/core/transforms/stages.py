@@ -1,16 +1,23 @@
-"""Dwell times that are not exponential: Erlang stages, and any phase-type distribution."""
+"""Dwell times that are not exponential: Erlang stages, and any phase-type distribution.
+
+This is the linear chain trick. With entry probabilities p and generator Q, a stay outlasts t with probability
+p exp(Q r t) 1, where r is the model's own rate out and Q is scaled to a mean of 1.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Transform
 from epijax.core.transforms.parts import part_name, resolve
 from epijax.core.transforms.rewiring import Exits, changed, merged, moves_between_groups, require_ode, with_sizes
+from epijax.core.transforms.shapes import PerGroup
 from epijax.runtime.arguments import whole_number
+from epijax.runtime.arrays import Scalar
 from epijax.runtime.errors import InputError, unknown_name
 
 
@@ -56,7 +63,7 @@ class Staged(Transform):
         sizes |= {stage: share * sizes[self.staged] for stage, share in zip(self.stages, self.entry, strict=True)}
         return {name: sizes[name] for name in self.compartments}
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         whole = with_sizes(y, {self.staged: add_up(y[stage] for stage in self.stages)})
         original = self.base.flows(t, whole)
         exits = Exits(self.base, t, whole, self.staged)
@@ -86,7 +93,7 @@ class Staged(Transform):
             )
         return endings
 
-    def _finishing(self, name: str, flow: Flow, per_head: Any, y: State) -> dict[str, Flow]:
+    def _finishing(self, name: str, flow: Flow, per_head: PerGroup, y: State) -> dict[str, Flow]:
         out = {stage: -sum(row) for stage, row in zip(self.stages, self.generator, strict=True)}
         last = {stage: rate for stage, rate in out.items() if rate > 1e-12 * max(out.values())}
         return {
@@ -102,7 +109,7 @@ class Staged(Transform):
             return {name: changed(flow, target=next(iter(first)))}
         return {f"{name}.{stage}": changed(flow, target=stage, rate=p * flow.rate) for stage, p in first.items()}
 
-    def _progressing(self, per_head: Any, y: State) -> dict[str, Flow]:
+    def _progressing(self, per_head: PerGroup, y: State) -> dict[str, Flow]:
         return {
             f"progression.{source}" + (f".{target}" if sum(other > 0 for other in row) > 1 else ""): Flow(
                 source, target, rate * per_head * y[source]
@@ -118,8 +125,8 @@ def with_stages(
     compartment: str,
     stages: int | None = None,
     *,
-    entry: Any = None,
-    generator: Any = None,
+    entry: ArrayLike | None = None,
+    generator: ArrayLike | None = None,
     ended_by: str | Sequence[str] | None = None,
 ) -> Model:
     """Change the shape of the time spent in a compartment, and keep its mean.
@@ -147,7 +154,7 @@ def with_stages(
     return Staged(model, compartment, tuple(entry.tolist()), tuple(map(tuple, generator.tolist())), names or None)
 
 
-def _with_unit_mean(entry: Any, generator: Any) -> tuple[np.ndarray, np.ndarray]:
+def _with_unit_mean(entry: ArrayLike | None, generator: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     try:
         entry, generator = np.asarray(entry, float), np.asarray(generator, float)
     except (TypeError, ValueError):

@@ -1,17 +1,21 @@
-"""Splitting a model into groups that mix by a contact matrix."""
+"""Splitting a model into groups that mix by a contact matrix: group i meets sum_j C[i, j] I_j / N_j infected."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Parameter, Transform
 from epijax.core.transforms.by_group import ArrayParameter, ByGroup
 from epijax.core.transforms.grouping import Axes, contact_matrix, grouped
 from epijax.core.transforms.rewiring import changed, layers, moves_between_groups, next_to_nobody, on_axes, with_sizes
+from epijax.core.transforms.shapes import Sizes
+from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError
 
 
@@ -21,14 +25,14 @@ class Grouped(Transform):
     labels: Axes = eqx.field(static=True)
 
     @property
-    def axes(self) -> Mapping[str, tuple[Any, ...]]:
+    def axes(self) -> Mapping[str, tuple[Hashable, ...]]:
         return dict(self.labels)
 
     def start(self) -> dict[str, Any]:
         sizes = layers(self)[-1].population  # a model with its own `start` may know nothing of the groups
         return {name: size if np.ndim(size) else size * sizes / sizes.sum() for name, size in self.base.start().items()}
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         return self._by_group().flows(t, y)
 
     def _by_group(self) -> ByGroup:
@@ -44,7 +48,7 @@ class Stratified(Grouped):
     contacts: ArrayParameter = None
     weights: Mapping[str, Parameter] | None = None
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         groups = self._by_group()
         flows = groups.flows(t, y)
         infections = {
@@ -66,7 +70,7 @@ class Stratified(Grouped):
         return flows
 
     def _nonlinear_infections(
-        self, groups: ByGroup, t: Any, y: State, met: Mapping[str, Any], source: str, names: Sequence[str]
+        self, groups: ByGroup, t: Scalar, y: State, met: Sizes, source: str, names: Sequence[str]
     ) -> dict[str, Flow]:
         """A group's contacts a day, times the force of infection in a population made up as its contacts are."""
         count = 1.0 if self.contacts is None else self._sum_over_contacts(jnp.ones_like(y.total))
@@ -77,13 +81,13 @@ class Stratified(Grouped):
             name: changed(mixed[name], rate=count * y[source] * (mixed[name].rate / typical[source])) for name in names
         }
 
-    def _met(self, size: Any, total: Any) -> Any:
+    def _met(self, size: Array, total: Array) -> Array:
         """N_i * sum_j C[i, j] * size_j / N_j."""
         if self.contacts is None:
             return total * (size.sum(axis=-1, keepdims=True) / total.sum(axis=-1, keepdims=True))
         return total * self._sum_over_contacts(size / total)
 
-    def _sum_over_contacts(self, values: Any) -> Any:
+    def _sum_over_contacts(self, values: Array) -> Array:
         if self.weights is None:
             return _contract(self.contacts, values)
         weights = {name: on_axes(f"weights.{name}", weight, self.shape) for name, weight in self.weights.items()}
@@ -92,19 +96,19 @@ class Stratified(Grouped):
         return _contract(add_up(weight * self.contacts[name] for name, weight in weights.items()), values)
 
 
-def _contract(matrix: Any, values: Any) -> Any:
+def _contract(matrix: Float[Array, "group group"], values: Array) -> jax.Array:
     return jnp.tensordot(values, matrix, axes=(values.ndim - 1, 1))
 
 
 def stratify(
     model: Model,
     *,
-    groups: Sequence[Any],
-    population: Any = None,
-    contacts: Any = None,
-    weights: Mapping[str, Any] | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
+    groups: Iterable[Hashable],
+    population: ArrayParameter = None,
+    contacts: ArrayParameter = None,
+    weights: Mapping[str, Parameter] | None = None,
+    parameters: Mapping[str, Parameter] | None = None,
+    initial: Mapping[str, Parameter] | None = None,
     name: str | None = None,
 ) -> Model:
     """Split any model into groups. The force of infection on group i is `beta * sum_j C[i, j] * I_j / N_j`.

@@ -23,7 +23,8 @@ from epijax.core.transforms.rewiring import (
     require_new,
     with_sizes,
 )
-from epijax.runtime.arrays import as_floats
+from epijax.core.transforms.shapes import PerGroup
+from epijax.runtime.arrays import Scalar, as_floats
 from epijax.runtime.errors import InputError, unknown_name
 
 
@@ -51,7 +52,7 @@ class Vaccinated(Transform):
         covered = on_axes("coverage", covered, np.shape(sizes[self.susceptible])) * sizes[self.susceptible]
         return sizes | {self.susceptible: sizes[self.susceptible] - covered, self.vaccinated: covered}
 
-    def flows(self, t: Any, y: State) -> Mapping[str, Flow]:
+    def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         S, V, shape = self.susceptible, self.vaccinated, np.shape(y.total)
         whole = with_sizes(y, {S: y[S] + y[V]})  # so that a model which adds up its own N misses nobody
         exits = Exits(self.base, t, whole, S)
@@ -75,7 +76,7 @@ class Vaccinated(Transform):
             added[f"vaccine_waning{suffix}"] = Flow(V, S, waning * y[V])
         return merged(flows, added)
 
-    def _given(self, y: State) -> Any:
+    def _given(self, y: State) -> PerGroup:
         waiting, shape = y[self.susceptible], np.shape(y.total)
         if self.doses is None:
             return on_axes("vaccination_rate", self.vaccination_rate, shape) * waiting
@@ -89,12 +90,12 @@ def vaccinate(
     model: Model,
     compartment: str | None = None,
     *,
-    rate: Any = None,
-    doses: Any = None,
-    efficacy: Any = None,
-    waning: Any = None,
-    coverage: Any = None,
-    taper: Any = 1.0,
+    rate: Parameter = None,
+    doses: CountParameter = None,
+    efficacy: Share = None,
+    waning: Parameter = None,
+    coverage: Share = None,
+    taper: Parameter = 1.0,
     name: str = "V",
 ) -> Model:
     """Move susceptibles to a new compartment V along the flow `vaccination`. They die and travel as before.

@@ -5,19 +5,21 @@ no rate per head exceeds 6 / step. Diffusion is a stencil. Ageing is exact: coho
 move up a place each time that they have aged by one class.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from epijax.core.families.ageing import Aged
 from epijax.core.families.diffusion import Diffused
 from epijax.core.families.gridded import Gridded
 from epijax.core.flows import Flow, net_change
 from epijax.core.trajectory import Trajectory
-from epijax.solve.steppers.fixed import Values, assemble, split_keep, starting_values
+from epijax.runtime.arrays import Array, Scalar
+from epijax.solve.steppers.fixed import Keep, Values, assemble, split_keep, starting_values
 from epijax.solve.steppers.grid import inside, make_grid
 from epijax.solve.steppers.jumps import with_jumps
 
@@ -31,8 +33,10 @@ _OF_KEPT = np.array([0, 0, 0, 0, 0.6, 0, 0, 0, 0, 1.0])
 _IS_FIFTH = np.arange(10) == 4
 
 
-def _take_step(field: Callable[[Any, Any], Any], y: Any, tally: Values, began: Any, length: Any) -> tuple[Any, Values]:
-    def stage(carry: Any, coefficients: Any) -> tuple[Any, None]:
+def _take_step(
+    field: Callable[[Scalar, Values], tuple[Values, Values]], y: Values, tally: Values, began: Scalar, length: Scalar
+) -> tuple[Values, Values]:
+    def stage(carry: PyTree, coefficients: PyTree) -> tuple[PyTree, None]:
         y, kept, tally = carry
         node, own, of_kept, is_fifth = coefficients
         slope, rates = field(began + length * node, y)
@@ -46,7 +50,7 @@ def _take_step(field: Callable[[Any, Any], Any], y: Any, tally: Values, began: A
     return y, tally
 
 
-def _diffusion_field(model: Diffused, t: Any, values: Values, _: Any) -> tuple[Values, Values]:
+def _diffusion_field(model: Diffused, t: Scalar, values: Values, _: Scalar) -> tuple[Values, Values]:
     flows = model.flows(t, model.state(values))
     change = net_change(flows.values(), model.compartments, model.shape)
     for name, coefficient in model.coefficients().items():
@@ -54,18 +58,18 @@ def _diffusion_field(model: Diffused, t: Any, values: Values, _: Any) -> tuple[V
     return change, {name: flow.rate for name, flow in flows.items()}
 
 
-def _by_class(cohorts: Any, aged: Any) -> Any:
+def _by_class(cohorts: Float[Array, "*group cohort"], aged: Scalar) -> Float[Array, "*group age"]:
     """People by age class, when each cohort but the first and the last has aged this far into its next."""
     on = jnp.concatenate([cohorts[..., :1], aged * cohorts[..., 1:-1]], axis=-1)
     return on + jnp.concatenate([(1 - aged) * cohorts[..., 1:-1], cohorts[..., -1:]], axis=-1)
 
 
-def _by_cohort(rates: Any, aged: Any) -> Any:
+def _by_cohort(rates: Float[Array, "*group age"], aged: Scalar) -> Float[Array, "*group cohort"]:
     between = (1 - aged) * rates[..., :-1] + aged * rates[..., 1:]
     return jnp.concatenate([rates[..., :1], between, rates[..., -1:]], axis=-1)
 
 
-def _ageing_field(model: Aged, t: Any, cohorts: Values, aged: Any) -> tuple[Values, Values]:
+def _ageing_field(model: Aged, t: Scalar, cohorts: Values, aged: Scalar) -> tuple[Values, Values]:
     shape = next(iter(cohorts.values())).shape
     newborn = np.eye(1, shape[-1]).reshape((1,) * (len(shape) - 1) + (-1,))
     moves, rates = [], {}
@@ -77,7 +81,14 @@ def _ageing_field(model: Aged, t: Any, cohorts: Values, aged: Any) -> tuple[Valu
     return net_change(moves, model.compartments, shape), rates
 
 
-def _moved_up(cohorts: Any) -> Any:
+def _as_cohorts(model: Aged, classes: Values) -> Values:
+    """The first cohort is those who have arrived at age 0 since the last move."""
+    y = {name: jnp.concatenate([jnp.zeros_like(own[..., :1]), own], axis=-1) for name, own in classes.items()}
+    # Those of age 0 exactly lie on the edge between two cohorts.
+    return y | {name: (y[name] + jnp.roll(y[name], -1, axis=-1)) / 2 for name in model.newborn}
+
+
+def _moved_up(cohorts: Float[Array, "*group cohort"]) -> Float[Array, "*group cohort"]:
     oldest = cohorts[..., -2:].sum(axis=-1, keepdims=True)
     return jnp.concatenate([jnp.zeros_like(oldest), cohorts[..., :-2], oldest], axis=-1)
 
@@ -85,9 +96,9 @@ def _moved_up(cohorts: Any) -> Any:
 def solve_cells(
     model: Gridded,
     times: np.ndarray,
-    substeps: Any,
-    keep: Sequence[str] | None,
-    stop: Any = None,
+    substeps: Scalar,
+    keep: Keep,
+    stop: Scalar | None = None,
     *,
     differentiable: bool = True,
 ) -> Trajectory:
@@ -96,18 +107,15 @@ def solve_cells(
     A gradient holds one state for each interval and for each step of one interval, and recomputes the rest.
     """
     kept, tallied = split_keep(model, keep)
-    first = y = starting_values(model, None)
+    first = starting_values(model, None)
     model = model.tabulated()
-    ages, width = isinstance(model, Aged), model.widths[0]
+    ages, width = model.__advances_with_time__, model.widths[0]
     field: Any = _ageing_field if ages else _diffusion_field
+    y = _as_cohorts(cast(Aged, model), first) if ages else first
     grid = make_grid(with_jumps(model, np.arange(width, times[-1], width)) if ages else model, times)
     edges = jnp.asarray(grid.edges if stop is None else jnp.minimum(grid.edges, stop), float)
-    if isinstance(model, Aged):  # the first cohort is those who have arrived at age 0 since the last move
-        y = {name: jnp.concatenate([jnp.zeros_like(own[..., :1]), own], axis=-1) for name, own in first.items()}
-        # Those of age 0 exactly lie on the edge between two cohorts.
-        y |= {name: (y[name] + jnp.roll(y[name], -1, axis=-1)) / 2 for name in model.newborn}
 
-    def cross(carry: Any, span: Any) -> tuple[Any, Any]:
+    def cross(carry: PyTree, span: tuple[jax.Array, jax.Array]) -> tuple[PyTree, PyTree]:
         y, moves = carry
         began, ended = span
         length = (ended - began) / substeps
@@ -115,7 +123,7 @@ def solve_cells(
             due = jnp.floor(jax.lax.stop_gradient(began + ended) / 2 / width) > moves
             y, moves = jax.tree.map(lambda own: jnp.where(due, _moved_up(own), own), y), moves + due
 
-        def step(index: Any, carry: Any) -> Any:
+        def step(index: Scalar, carry: PyTree) -> PyTree:
             y, tally = carry
             return _take_step(
                 lambda t, y: field(model.at(t), t, y, t / width - moves), y, tally, began + index * length, length
@@ -131,11 +139,11 @@ def solve_cells(
     return assemble(model, times, first, jax.tree.map(grid.at_outputs, states), jax.tree.map(grid.by_interval, amounts))
 
 
-def _repeat(step: Callable[[Any, Any], Any], count: Any, carry: Any, differentiable: bool) -> Any:
+def _repeat(step: Callable[[Scalar, PyTree], PyTree], count: Scalar, carry: PyTree, differentiable: bool) -> PyTree:
     if not differentiable or isinstance(count, int):
         return jax.lax.fori_loop(0, count, jax.checkpoint(step, prevent_cse=False), carry)
 
-    def maybe(index: Any, carry: Any) -> Any:
+    def maybe(index: Scalar, carry: PyTree) -> PyTree:
         return jax.lax.cond(index < count, step, lambda _, same: same, index, carry)
 
     return jax.lax.fori_loop(0, MOST_TRACED_SUBSTEPS, jax.checkpoint(maybe, prevent_cse=False), carry)

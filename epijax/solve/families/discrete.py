@@ -1,24 +1,25 @@
-"""Models in discrete time: the map itself, with no error to control."""
-
-from collections.abc import Sequence
-from typing import Any
+"""Models in discrete time: the map y(t + 1) = y(t) + the net flows at t, with no error to control."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
-from epijax.solve.steppers.fixed import assemble, slopes_and_rates, split_keep, starting_values
+from epijax.runtime.arrays import Scalar
+from epijax.solve.steppers.fixed import Keep, Values, assemble, slopes_and_rates, split_keep, starting_values
 
 
-def solve_discrete(model: Model, times: np.ndarray, keep: Sequence[str] | None, stop: Any = None) -> Trajectory:
-    """Iterate from t = 0. At a time between two steps, the state is that of the earlier."""
+def solve_discrete(
+    model: Model, times: np.ndarray, substeps: int, keep: Keep, stop: Scalar | None = None
+) -> Trajectory:
+    """Iterate from t = 0. Between two steps, the state is that of the earlier. `substeps` plays no part."""
     kept, tallied = split_keep(model, keep)
     first = starting_values(model, None)
     done = np.floor(times + 1e-9).astype(int)
 
-    def step(values: Any, t: Any) -> tuple[Any, Any]:
+    def step(values: Values, t: Scalar) -> tuple[Values, PyTree]:
         change, moved = slopes_and_rates(model.at(t), t, values, tallied)
         if stop is not None:
             change, moved = jax.tree.map(lambda people: jnp.where(t < stop, people, 0.0), (change, moved))

@@ -6,23 +6,24 @@ Schedules are projected in the same way, so a jump inside a step counts for what
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 from numpy.polynomial import polynomial
 
 from epijax.core.families.delay import DelayModel, Past, mass_beyond
 from epijax.core.families.kernels import NEGLIGIBLE_MASS
 from epijax.core.families.profiles import gauss
 from epijax.core.flows import net_change
-from epijax.core.schedules import is_schedule
+from epijax.core.schedules import Schedule, is_schedule
 from epijax.core.trajectory import Trajectory
-from epijax.runtime.arrays import along_first_axis, namespace
+from epijax.core.transforms.shapes import PerGroup
+from epijax.runtime.arrays import Array, Scalar, along_first_axis, namespace
 from epijax.runtime.errors import InputError
-from epijax.solve.steppers.fixed import assemble, split_keep, starting_values
+from epijax.solve.steppers.fixed import Keep, Values, assemble, split_keep, starting_values
 from epijax.solve.steppers.grid import make_grid
 
 _NODES, _WEIGHTS = gauss(3)
@@ -30,11 +31,11 @@ _BASIS = np.linalg.inv(np.vander(_NODES, increasing=True))  # (power, node)
 _SWEEPS = 6  # each gains an order on the guess, up to the collocation's 6
 
 
-def _lagrange(x: Any) -> Any:
+def _lagrange(x: np.ndarray) -> np.ndarray:
     return np.moveaxis(polynomial.polyval(x, _BASIS), 0, -1)
 
 
-def _integrals(x: Any) -> np.ndarray:
+def _integrals(x: np.ndarray) -> np.ndarray:
     """The integral of each basis polynomial from 0 to each x."""
     return polynomial.polyval(x, polynomial.polyint(_BASIS)).T
 
@@ -57,19 +58,19 @@ _STAGES, _SAME_LAG, _NEXT_LAG = _integrals(_NODES), _overlaps(True), _overlaps(F
 class _Memory(NamedTuple):
     """One `Past` on the grid. Signals are flattened to (node, value)."""
 
-    now: Any  # the weights on the present step
-    before: Any  # those on earlier steps, oldest first
-    forcing: Any  # what the cohort and the distant past add to each step
-    window: Any  # the signal before t = 0, oldest first
+    now: Array  # the weights on the present step
+    before: Array  # those on earlier steps, oldest first
+    forcing: Array  # what the cohort and the distant past add to each step
+    window: Array  # the signal before t = 0, oldest first
 
 
-def _weigh(weights: Any, signals: Any) -> Any:
+def _weigh(weights: Array, signals: Array) -> Array:
     if weights.ndim == 3:
         return weights.reshape(3, -1) @ signals.reshape(-1, signals.shape[-1])
     return jnp.einsum("iljab,ljb->ia", weights, signals)
 
 
-def _lay_out(model: DelayModel, past: Past, first: Any, step: float, count: int) -> _Memory:
+def _lay_out(model: DelayModel, past: Past, first: Values, step: float, count: int) -> _Memory:
     history = model.history.get(past.source, first.get(past.source, 0.0))
     if model.memory is None and is_schedule(history):
         raise InputError("A history that is a function of t needs memory=, to say how far back it is read.")
@@ -90,7 +91,7 @@ def _lay_out(model: DelayModel, past: Past, first: Any, step: float, count: int)
 
     shape = past.signal_shape(model.shape)
 
-    def times_vector(weights: Any, vector: Any) -> Any:
+    def times_vector(weights: Array, vector: PerGroup) -> jax.Array:
         flat = jnp.broadcast_to(vector, shape).ravel()
         return jnp.tensordot(weights, flat, axes=0 if masses.ndim == 1 else 1)
 
@@ -108,7 +109,7 @@ def _lay_out(model: DelayModel, past: Past, first: Any, step: float, count: int)
     return _Memory(weights[:, :1], weights[:, :0:-1], forcing, window.astype(float))
 
 
-def _projected(model: DelayModel, schedules: dict[int, Any], step: float, count: int) -> dict[int, Any]:
+def _projected(model: DelayModel, schedules: dict[int, Schedule], step: float, count: int) -> dict[int, Array]:
     """Each schedule's best quadratic in each step, at the nodes."""
     grid = make_grid(model, np.arange(count + 1) * step)
     xp = namespace(grid.edges)
@@ -126,7 +127,7 @@ def _projected(model: DelayModel, schedules: dict[int, Any], step: float, count:
 
 
 def solve_memory(
-    model: DelayModel, times: np.ndarray, substeps: int, keep: Sequence[str] | None, stop: Any = None
+    model: DelayModel, times: np.ndarray, substeps: int, keep: Keep, stop: Scalar | None = None
 ) -> Trajectory:
     """Take `substeps` steps in the usual interval of `times`. NaN if a delay is negative, or beyond `memory`."""
     intervals = np.diff(times)
@@ -140,7 +141,7 @@ def solve_memory(
     nodes, treedef = jax.tree.flatten(model, is_leaf=is_schedule)
     tables = _projected(model, {at: node for at, node in enumerate(nodes) if is_schedule(node)}, step, count)
 
-    def field(t: Any, y: Any, recalled: dict[str, Any], scheduled: dict[int, Any]) -> Any:
+    def field(t: Scalar, y: jax.Array, recalled: Values, scheduled: dict[int, Array]) -> PyTree:
         frozen = jax.tree.unflatten(treedef, [scheduled.get(index, node) for index, node in enumerate(nodes)])
         values = dict(zip(names, jnp.unstack(y), strict=True))
         seen = {name: value.reshape(pasts[name].signal_shape(shape)) for name, value in recalled.items()}
@@ -152,8 +153,8 @@ def solve_memory(
 
     at_nodes = jax.jit(jax.vmap(field), inline=True)
 
-    def collocate(y: Any, guess: Any, known: dict[str, Any], began: Any, scheduled: dict[int, Any]) -> Any:
-        def sweep(guess: Any, _: None = None) -> Any:
+    def collocate(y: jax.Array, guess: PyTree, known: Values, began: Scalar, scheduled: dict[int, Array]) -> PyTree:
+        def sweep(guess: PyTree, _: None = None) -> PyTree:
             slopes, signals, _ = guess
             stages = y[None] + step * _combine(_STAGES, slopes)
             recalled = {name: known[name] + _weigh(own.now, signals[name][None]) for name, own in memories.items()}
@@ -161,7 +162,7 @@ def solve_memory(
 
         return jax.lax.scan(sweep, guess, length=_SWEEPS)[0]
 
-    def advance(carry: Any, inputs: Any) -> tuple[Any, Any]:
+    def advance(carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
         y, guess, windows = carry
         began, scheduled, forcing = inputs
         known = {name: forcing[name] + _weigh(own.before, windows[name]) for name, own in memories.items()}
@@ -175,20 +176,18 @@ def solve_memory(
     y = jnp.stack([first[name] for name in names])
     forcing = {name: own.forcing for name, own in memories.items()}
     inputs = (np.arange(count) * step, tables, forcing)
-    outline = jax.eval_shape(
-        at_nodes, _NODES, jnp.stack([y] * 3), *jax.tree.map(lambda rows: rows[0], (forcing, tables))
-    )
-    guess = jax.tree.map(lambda spec: jnp.zeros(spec.shape, spec.dtype), outline)
+    specs = jax.eval_shape(at_nodes, _NODES, jnp.stack([y] * 3), *jax.tree.map(lambda rows: rows[0], (forcing, tables)))
+    guess = jax.tree.map(lambda spec: jnp.zeros(spec.shape, spec.dtype), specs)
     windows = {name: own.window for name, own in memories.items()}
     _, (starts, slopes, rates) = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), (y, guess, windows), inputs)
 
     cell = np.clip(np.ceil(times / step - 1e-6).astype(int) - 1, 0, count - 1)
     partial = step * _integrals(times / step - cell)
 
-    def so_far(rates: Any) -> Any:
+    def so_far(rates: jax.Array) -> jax.Array:
         return jnp.einsum("ti,ti...->t...", partial, rates[cell])
 
-    def by_interval(rates: Any) -> Any:
+    def by_interval(rates: jax.Array) -> jax.Array:
         whole = step * jnp.tensordot(_WEIGHTS, rates, axes=(0, 1))
         owners = np.searchsorted(cell[1:], np.arange(count), side="right")
         return jax.ops.segment_sum(whole, owners, len(times) - 1) + jnp.diff(so_far(rates), axis=0)
@@ -198,6 +197,6 @@ def solve_memory(
     return assemble(model, times, first, later, jax.tree.map(by_interval, rates))
 
 
-def _combine(matrix: np.ndarray, slopes: Any) -> Any:
+def _combine(matrix: np.ndarray, slopes: jax.Array) -> Any:
     """`matrix @ slopes`, written out so that it fuses with its neighbours."""
     return sum(along_first_axis(matrix[:, node], slopes) * slopes[node][None] for node in range(3))

@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 import epijax as ej
 from epijax import models
 
-pytestmark = pytest.mark.usefixtures("quick_compiling")
-
 
 def sir(beta, mu=4e-5):
     return models.SIR(beta, 0.2, mu=mu, population=1e6)

@@ -1,4 +1,4 @@
-"""Rt under saturating incidence, against closed forms."""
+"""Rt with age, space and delayed flows under saturating incidence, against closed forms."""
 
 import numpy as np
 import pytest
