@@ -56,7 +56,7 @@ def vaccine_by_ipopt(formulation: str, target: float) -> dict[str, Any]:
 
 
 def plan_for_italy() -> dict[str, Any]:
-    """Fitting, then 26 weekly controls on 200 draws, judged on 1,000 others."""
+    """Fitting, then 26 weekly controls on 200 draws, verified on 1,000 others."""
     import epijax as ej
     from benchmarks.workloads import italy_cases, italy_problem
 

@@ -37,7 +37,7 @@ def optimize(
 ) -> Plan:
     """Find the controls that minimise a function of the run while keeping the constraints.
 
-    An impossible problem, or a search that does not converge, gives a plan that says so, and a warning.
+    An impossible problem, or a solve that does not converge, gives a plan that says so, and a warning.
 
     Args:
         model: a model, a model with priors, or a posterior. With a posterior the plan's clock starts at the last

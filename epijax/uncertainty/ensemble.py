@@ -2,12 +2,12 @@
 
 import dataclasses
 import numbers
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Integer
-from numpy.typing import ArrayLike
 
 from epijax.core.trajectory import Status
 from epijax.runtime.errors import InputError, unknown_name
@@ -66,7 +66,7 @@ class Ensemble:
         draws = self._experiment.draws_at(points_in(self._points, slice(0, len(self.status))))
         return _as_table(draws).rename_axis("draw")
 
-    def quantiles(self, name: str, levels: ArrayLike) -> pd.DataFrame:
+    def quantiles(self, name: str, levels: float | Sequence[float] | np.ndarray) -> pd.DataFrame:
         """A compartment's or a flow's quantiles at each time, a column for each level between 0 and 1."""
         levels = np.atleast_1d(levels)
         if levels.dtype.kind not in "fi" or levels.ndim > 1 or not np.all((levels >= 0) & (levels <= 1)):

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from epijax.core.model import Model
 from epijax.core.parameters import normalise, unknowns, with_parameters
 from epijax.core.trajectory import Status
-from epijax.core.validation.values import check_values, require_model
+from epijax.core.validation.values import check_values
 from epijax.inference.priors.sites import Draw, prepare_with_priors, realise
 from epijax.runtime.errors import InputError
 from epijax.runtime.kernels import compiled
@@ -35,7 +35,7 @@ Inputs = Design | Points | Draw
 """Where to run: at points in the unit cube if there are priors, and otherwise at a posterior's draws."""
 
 
-def points_in(points: Inputs, span: slice) -> Points | Draw:
+def points_in(points: Inputs, span: slice) -> np.ndarray | Draw:
     """Some of the points. A design makes them now."""
     return points[span] if isinstance(points, Design) else take_rows(points, span)
 
@@ -75,7 +75,6 @@ class Experiment:
         scenario: Mapping[str, object] | None = None,
     ) -> "Experiment":
         """Check a model with priors, which are to be drawn unless a posterior's `draws` are given."""
-        require_model(model, verb)
         model, example = prepare_with_priors(model, times.until, verb)
         priors = None if draws is not None else QuantileMap.of(model, times.until)
         if priors is not None:
@@ -91,10 +90,8 @@ class Experiment:
                 raise InputError(f"scenario must be a dict of numbers or schedules by parameter; got {scenario!r}.")
             model, example = prepare_with_priors(normalise(with_parameters(model, scenario)), times.until, verb)
         model = with_jumps(model, find_jumps(example, times.until))
-        quantities = read(example)
-        batch = Batch(
-            _Unrealised(model, times.until), _realise, times, quantities.needs, block_size(example), quantities
-        )
+        template, quantities = _Unrealised(model, times.until), read(example)
+        batch = Batch(template, _realise, times, quantities.needs, block_size(example), quantities)
         return cls(batch, priors, example, _positive_sites(batch, draws))
 
     @property

@@ -48,9 +48,8 @@ def extinction(
     """
     until, sharing = positive_number("until", until), Sharing(chunk, executor, checkpoint, progress)
     rows = {"run": np.arange(whole_number("runs", runs), dtype=np.uint32)}
-    batch = stochastic_batch(
-        model, Times.checked(until, until / _INTERVALS), None, "exact", seed, None, verb="extinction"
-    )
+    times = Times.checked(until, until / _INTERVALS)
+    batch = stochastic_batch(model, times, None, "exact", seed, None, verb="extinction")
     model, start = batch.template, batch.template.start()
     infections = [name for name, flow in structure_of(model).flows.items() if flow.is_infection]
     if not infections or not sum(np.sum(start[name]) for name in model.infected):

@@ -90,22 +90,19 @@ def propagate(
     experiment = Experiment.of(model, times, "propagate", read, draws=taken, scenario=scenario)
     if stochastic is not None:
         experiment = experiment.stochastic(stochastic, seed, step, taken)
-    points = (
-        (taken or {}) if experiment.priors is None else Design(design or "sobol", count, experiment.priors.width, seed)
-    )
+    priors, design = experiment.priors, design or "sobol"
+    points = Design(design, count, priors.width, seed) if priors else taken or {}
 
     bins = None
     if count > _PILOT and count * experiment.quantities.size > _MOST_VALUES_KEPT:
         pilot, _ = experiment.run(points, _PILOT, Sharing(progress=False), {})
         bins = Bins.around(pilot.values["series"][_solved(pilot.status)])
-    inputs = {"draws": count if taken is None else taken, "design": design or "sobol", "seed": seed}
+    inputs = {"draws": count if taken is None else taken, "design": design, "seed": seed}
     solved, histogram = experiment.run(points, count, sharing, inputs, bins)
     ok = _solved(solved.status)
     if failures := describe_failures(solved.status, "draw"):
-        message = (
-            f"{failures}{experiment.negative_priors} They are left out, so the results describe the other draws only."
-        )
-        warnings.warn(message, EpijaxWarning, stacklevel=2)
+        ending = "They are left out, so the results describe the other draws only."
+        warnings.warn(f"{failures}{experiment.negative_priors} {ending}", EpijaxWarning, stacklevel=2)
     series = Sample(solved.values["series"][ok]) if bins is None or histogram is None else Sketch(bins, histogram)
     effective = float(np.fmin(ok.sum(), most_effective))
     return Ensemble(solved.status, effective, solved.values["outputs"], series, index, experiment, points)

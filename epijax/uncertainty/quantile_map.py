@@ -25,9 +25,7 @@ _ROWS = 1024
 # numpyro inverts these only with TensorFlow Probability.
 _BY_SCIPY = {
     dist.Gamma: lambda prior, u: special.gammaincinv(np.asarray(prior.concentration), u) / np.asarray(prior.rate),
-    dist.Beta: lambda prior, u: special.betaincinv(
-        np.asarray(prior.concentration1), np.asarray(prior.concentration0), u
-    ),
+    dist.Beta: lambda prior, u: special.betaincinv(*map(np.asarray, (prior.concentration1, prior.concentration0)), u),
 }
 
 
@@ -35,7 +33,7 @@ class Marginal(NamedTuple):
     """One prior, and its columns in the cube.
 
     Attributes:
-        kind: how its value is found: by "icdf", by "scipy", by "search" on its cdf, or, as for a multivariate
+        kind: how its value is found: by "icdf", by "scipy", by "bisection" on its cdf, or, as for a multivariate
             prior, by a "sample" whose seed is its first column.
         is_nested: its distribution depends on another prior, as a random walk's steps do on their scale.
     """
@@ -78,9 +76,7 @@ class QuantileMap(eqx.Module):
             return jnp.ones(shape)
 
         with TRACING:
-            eqx.filter_eval_shape(
-                handlers.substitute(lambda m: sample_unknowns(m, horizon), substitute_fn=record), model
-            )
+            eqx.filter_eval_shape(handlers.substitute(sample_unknowns, substitute_fn=record), model, horizon)
         return cls(model, horizon, tuple(sites))
 
     @property
@@ -108,7 +104,7 @@ def _scalar_part(prior: dist.Distribution) -> dist.Distribution:
 
 
 def _kind_of(prior: dist.Distribution, shape: tuple[int, ...]) -> str:
-    for kind, function in {} if prior.event_shape else {"icdf": prior.icdf, "search": prior.cdf}.items():
+    for kind, function in {} if prior.event_shape else {"icdf": prior.icdf, "bisection": prior.cdf}.items():
         with contextlib.suppress(NotImplementedError, ImportError):
             function(jnp.full(shape, 0.5))
             return kind

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from epijax.control.problem.functionals import Functional, RunFunction
 from epijax.core.schedules import Schedule
-from epijax.runtime.arrays import Array, as_floats, namespace
+from epijax.runtime.arrays import Array, Scalar, as_floats, namespace
 from epijax.runtime.errors import InputError
 
 TOLERANCE = 1e-3
@@ -28,7 +28,7 @@ class Constraint:
     """A function of the run, and a bound on each of its values."""
 
     function: RunFunction
-    bound: ArrayLike | Schedule
+    bound: Scalar | ArrayLike | Schedule
     _: dataclasses.KW_ONLY
     probability: float | None = None
     name: str | None = None

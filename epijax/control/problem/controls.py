@@ -17,7 +17,7 @@ from epijax.core.parameters import get_parameter, named_nodes
 from epijax.core.schedules import is_schedule
 from epijax.core.trajectory import Trajectory
 from epijax.runtime.arguments import positive_number
-from epijax.runtime.arrays import Array, as_floats, namespace
+from epijax.runtime.arrays import Array, Scalar, as_floats, namespace
 from epijax.runtime.errors import InputError, unknown_name
 from epijax.solve.steppers.grid import Times
 
@@ -25,7 +25,7 @@ from epijax.solve.steppers.grid import Times
 _NUDGE = 1e-7
 _LEVELS = ("max", "min", "in_force", "values")
 
-PerGroup = ArrayLike | Mapping[str, ArrayLike]
+PerGroup = Scalar | ArrayLike | Mapping[str, Scalar | ArrayLike]
 """Numbers, which may be labelled by group."""
 
 

@@ -10,12 +10,12 @@ x holds the decision variables of every control, and `Dynamics` gives the run.
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from epijax.control.problem.constraints import Constraint, Inequality, Scale, fraction
+from epijax.control.problem.constraints import Constraint, Inequality, fraction
 from epijax.control.problem.controls import Control
 from epijax.control.problem.dynamics import ControlledRun, Dynamics, Policy
 from epijax.control.problem.epidemic import DrawSets, Epidemic, run_count
@@ -26,7 +26,7 @@ from epijax.core.parameters import has_priors, normalise
 from epijax.core.schedules import Schedule
 from epijax.core.validation.values import is_abstract, prepare
 from epijax.runtime.arguments import whole_number
-from epijax.runtime.arrays import along_first_axis, as_floats
+from epijax.runtime.arrays import Array, along_first_axis, as_floats
 from epijax.runtime.errors import InputError
 from epijax.runtime.rows import take_rows
 from epijax.solve.engine import Method
@@ -78,7 +78,7 @@ class ControlProblem:
     cvar: float | None = None
 
     @classmethod
-    def of(cls, epidemic: Epidemic, controls: object) -> Self:
+    def of(cls, epidemic: Epidemic, controls: object) -> "ControlProblem":
         """The epidemic under these named controls, with no objective yet."""
         if not isinstance(controls, Mapping) or not all(
             isinstance(name, str) and isinstance(control, Control) for name, control in controls.items()
@@ -113,7 +113,7 @@ class ControlProblem:
         return [self.scalar("minimize", self.minimize), *bounded]
 
     @functools.cached_property
-    def for_reference(self) -> Self:
+    def for_reference(self) -> "ControlProblem":
         """The problem on the reference solution's times. It is kept, as what the users' functions read may change."""
         return self.on_grid(self.dynamics.method, self.dynamics.reference_subdivisions)
 
@@ -143,7 +143,7 @@ class ControlProblem:
             raise InputError(f"{name} must return one number, as .sum() or .max() does; got the shape {traced.shape}.")
         return traced
 
-    def on_grid(self, method: Method, subdivisions: int) -> Self:
+    def on_grid(self, method: Method, subdivisions: int) -> "ControlProblem":
         """The same problem on another grid. Its functions are traced again only if they see the change."""
         dynamics = dataclasses.replace(self.dynamics, method=method, subdivisions=subdivisions)
         changed = dataclasses.replace(self, dynamics=dynamics)
@@ -151,7 +151,7 @@ class ControlProblem:
             vars(changed).update(functionals=self.functionals, inequalities=self.inequalities)
         return changed
 
-    def objective_and_excesses(self, outcomes: Outcomes, scales: Sequence[Scale]) -> tuple[float, list[float]]:
+    def objective_and_excesses(self, outcomes: Outcomes, scales: Sequence[Array]) -> tuple[float, list[float]]:
         """The objective, and each constraint's worst excess: over all draws, or at its probability."""
         excesses = []
         for inequality, values, scale in zip(self.inequalities, outcomes[1:], scales, strict=True):

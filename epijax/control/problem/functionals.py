@@ -8,7 +8,7 @@ and `min` over an array, for which the solver can put a smooth approximation.
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 
 import equinox as eqx
 import jax
@@ -73,7 +73,7 @@ class Functional(eqx.Module):
     def __call__(self, run: Trajectory, maximum: Maximum | None = None) -> jax.Array:
         numbers = itertools.count()
 
-        def replace(operation: Operation, operands: list[Array]) -> Array | None:
+        def replace(operation: Operation, operands: Sequence[ArrayLike]) -> Array | None:
             if maximum is None or not _is_extremum(operation):
                 return None
             sign, axes = _EXTREMA[operation.name], operation.params["axes"]

@@ -62,7 +62,7 @@ def revised_problem(
     return dataclasses.replace(problem, dynamics=dynamics, lower=lower, upper=upper)
 
 
-def carried_over(earlier: ControlProblem, policy: Policy, problem: ControlProblem, later: float) -> Policy:
+def carried_over(earlier: ControlProblem, policy: Policy, problem: ControlProblem, later: float) -> np.ndarray:
     """An earlier problem's policy for one whose clock starts `later`, matched by name and by time."""
     known = {control.name: (control, values) for control, values in earlier.dynamics.split(policy)}
     parts = []

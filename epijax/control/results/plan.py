@@ -36,7 +36,7 @@ class Plan:
     """A policy, and how it does under a tight adaptive solve. Print it for a report.
 
     Attributes:
-        converged: whether the search ended at a local optimum that keeps the constraints.
+        converged: whether the solver ended at a local optimum that keeps the constraints.
         residual: the fraction of the objective that, to first order, could still be gained.
         warnings: every reason to look at the plan twice.
         loss: for a rounded plan, by how much its objective exceeds that of the plan it came from.
@@ -69,7 +69,7 @@ class Plan:
 
     @property
     def violation(self) -> float:
-        """The worst miss of any bound, as a fraction of it."""
+        """The worst violation of any bound, as a fraction of it."""
         return max((report.violation for report in self.verdict.constraints.values()), default=0.0)
 
     @property

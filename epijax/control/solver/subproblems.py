@@ -67,7 +67,7 @@ class SQPState(NamedTuple):
 def sequential_quadratic(evaluate: Evaluate, start: SQPState, aim: float, allowed: float, most: int) -> SQPState:
     """Quasi-Newton steps until the residual is below `aim` and no violation is above `allowed`.
 
-    Steps are judged by the augmented Lagrangian, in position and multipliers together (Schittkowski 1983).
+    The merit function is the augmented Lagrangian, in position and multipliers together (Schittkowski 1983).
     """
     position, multipliers, hessian, _ = start
     outputs = evaluate(position, [])[0]
@@ -78,7 +78,7 @@ def sequential_quadratic(evaluate: Evaluate, start: SQPState, aim: float, allowe
         rows = _working_rows(excess, multipliers + estimate)
         if len(rows) > _MOST_ACTIVE:
             break
-        gradients = evaluate(position, [OBJECTIVE, *(rows + FIRST_CONSTRAINT)])[1]
+        gradients = evaluate(position, [OBJECTIVE, *(rows + FIRST_CONSTRAINT).tolist()])[1]
         most -= len(gradients)
         if not np.isfinite(gradients.sum() + outputs.sum()):
             break

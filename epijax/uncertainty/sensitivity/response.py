@@ -35,9 +35,7 @@ class ModelOutput:
         if isinstance(model, Posterior):
             raise InputError(f"{verb} needs independent priors, and a posterior's parameters are correlated.")
         times = Times.checked(until, every)
-        experiment = Experiment.of(
-            model, times, verb, lambda example: Quantities(example, times, (), {"output": output})
-        )
+        experiment = Experiment.of(model, times, verb, lambda one: Quantities(one, times, (), {"output": output}))
         assert experiment.priors is not None
         return cls(experiment, experiment.priors, verb)
 

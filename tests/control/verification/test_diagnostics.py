@@ -10,9 +10,10 @@ from benchmarks.control_problems import budget_plan
 
 CUTS = {"beta": ej.Reduce(max=0.5, every=7)}
 BUDGET = ej.Cost({"beta": 1})
+WITHIN = ej.AtMost(BUDGET, 2)  # as in the trade-off, which then shares the compiled code
 VERBS = {
     "optimize": lambda model: ej.optimize(
-        model, 7, controls=CUTS, minimize=ej.TotalInfections(), draws=4, held_out=0, starts=1
+        model, 7, controls=CUTS, minimize=ej.TotalInfections(), subject_to=[WITHIN], draws=4, held_out=0, starts=1
     ),
     "compare": lambda model: ej.compare(model, 7, scenarios={"baseline": {"beta": ej.Reduce(values=0.5)}}, draws=4),
     "tradeoff": lambda model: ej.tradeoff(
