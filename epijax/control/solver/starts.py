@@ -54,7 +54,8 @@ def _resumed(lagrangian: Lagrangian, earlier: Iterate, position: Position) -> It
         penalty=as_floats(min(tuning.penalty, 16 * FIRST_PENALTY)),
         sharpness=as_floats(min(tuning.sharpness, 9 * FIRST_SHARPNESS)),
     )
-    return Iterate(position, tuning, earlier.duals, earlier.spread, found, rounds=3, hessian=earlier.hessian)
+    hessian = earlier.hessian if position.shape == earlier.position.shape else None
+    return Iterate(position, tuning, earlier.duals, earlier.spread, found, rounds=3, hessian=hessian)
 
 
 def _cold_starts(lagrangian: Lagrangian, count: int, seed: int, guess: Position | None = None) -> list[Iterate]:

@@ -51,6 +51,14 @@ def test_replanning_keeps_the_past_and_what_it_spent(on_a_budget, scipy_sir):
         on_a_budget.replan(milder, now=150)
 
 
+def test_replanning_to_a_later_end_adds_levels(on_a_budget, scipy_sir):
+    assert on_a_budget.point.hessian is not None  # of the shorter problem, so it cannot be kept
+    longer = on_a_budget.replan(small_sir(), now=20, until=105)
+    levels = longer.control("beta")
+    assert longer.converged and levels.shape == (105,) and levels.sum() == pytest.approx(10, rel=1e-3)
+    assert longer.objective == pytest.approx(0.99 - scipy_sir(np.arange(106), 0.5 * (1 - levels))[0][-1])
+
+
 def test_a_peak_is_capped_between_output_times_of_a_fast_epidemic(scipy_sir):
     """Rates by the week: one step to an interval is unstable, and the peak falls between outputs."""
     scale = 1.0
