@@ -54,14 +54,19 @@ class Functional(eqx.Module):
     @classmethod
     def trace(cls, name: str, function: RunFunction, example: Trajectory) -> "Functional":
         """Trace `function` on a run, which may have shapes in place of its arrays. Errors call it `name`."""
+        paths, treedef = jax.tree.flatten_with_path(example)
+
+        def on_leaves(*leaves: object) -> jax.Array:  # a warm start would feel each further walk through the run
+            return jnp.asarray(_checked_result(name, function(jax.tree.unflatten(treedef, leaves))), float)
+
         try:
-            trace = Trace(lambda run: jnp.asarray(_checked_result(name, function(run)), float), example)
+            trace = Trace(on_leaves, *(leaf for _, leaf in paths))
         except UNTRACEABLE as error:
             raise InputError(
                 f"{name} must be a function of the run that JAX can trace: use jax.numpy in place of NumPy or math, "
                 f"and jnp.where in place of `if`. It raised {type(error).__name__}."
             ) from error
-        read = frozenset(path[0].name for path, is_used in jax.tree.leaves_with_path(trace.reads()[0]) if is_used)
+        read = frozenset(path[0].name for path, _ in itertools.compress(paths, trace.reads()))
         maxima = tuple(_operand_shape(operation) for operation in trace.operations() if _is_extremum(operation))
         constants, numbers = list(map(np.array, trace.constants())), as_floats(trace.numbers())
         return cls(constants, numbers, _Structure(trace.structure(), trace, read), trace.result.shape, maxima)
