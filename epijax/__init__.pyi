@@ -81,6 +81,7 @@ from .core.transforms.by_group import ArrayParameter as ArrayParameter
 from .core.transforms.by_group import CountParameter as CountParameter
 from .core.transforms.demography import cull as cull
 from .core.transforms.demography import with_births as with_births
+from .core.transforms.imports import with_imports as with_imports
 from .core.transforms.incidence import MassAction as MassAction
 from .core.transforms.incidence import PowerLaw as PowerLaw
 from .core.transforms.incidence import Psychological as Psychological

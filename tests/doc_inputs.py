@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import epijax as ej
+from benchmarks.outbreaks import outbreak
 from epijax.cli.demo import simulated_cases
 
 MODEL_FILE = """import epijax as ej
@@ -121,6 +122,10 @@ def reading_data():
     table.to_csv("time_series_covid19_confirmed_global.csv", index=False)
 
 
+def surveillance_data():
+    outbreak("imported", 0).table[:28].rename(columns={"cases": "local"}).to_csv("cases.csv", index=False)
+
+
 def time_varying():
     return {"mobility": pd.DataFrame({"transit": dated(np.linspace(0, -1, 42))})}
 
@@ -144,6 +149,7 @@ INPUTS = {
     "observations.md": observations,
     "reading-data.md": reading_data,
     "report.md": case_file,
+    "surveillance-data.md": surveillance_data,
     "time-varying.md": time_varying,
     "transforms.md": transforms,
 }

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -12,11 +12,6 @@ from epijax.cli.fitting import Fitting
 from epijax.cli.groups import with_flags
 from epijax.cli.selection import CaseFile, Selection, with_selection
 from epijax.runtime.errors import InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-_VINTAGE_COLUMN = "as_of"
 
 
 def _date_option(flag: str, help_text: str) -> Any:
@@ -55,7 +50,7 @@ def backtest(
     from epijax.data.write import write_csv
 
     table = selection.table(file)
-    vintages = _vintages(table, selection)
+    vintages = selection.releases(table)
     latest = vintages[max(vintages)] if vintages else selection.read(table)
     cases = latest if truth is None else selection.read(truth)
     out.mkdir(parents=True, exist_ok=True)
@@ -81,21 +76,3 @@ def backtest(
     write_csv(result.scores, out / "scores.csv")
     summary = result.summary()
     print(summary.to_string(float_format="{:.3f}".format) if len(summary) else "No target has been observed yet.")
-
-
-def _vintages(table: "pd.DataFrame", selection: Selection) -> dict[Any, "pd.Series"]:
-    """The series as published on each date, if the table has vintages and the flags do not pick one."""
-    import pandas as pd
-
-    named = {str(name).strip().lower(): name for name in table.columns}
-    if _VINTAGE_COLUMN not in named or _VINTAGE_COLUMN in map(str.lower, selection.keywords()["where"]):
-        return {}
-    column = named[_VINTAGE_COLUMN]
-    labels = sorted({label for label in table[column].dropna() if str(label).strip()})
-    dates = pd.to_datetime(pd.Series(labels), format="ISO8601", errors="coerce")
-    if dates.isna().any():
-        raise InputError(f"{column} must hold dates as YYYY-MM-DD; got {labels[dates.isna().argmax()]!r}.")
-    return {
-        date: selection.read(table, where={column: label}, quiet=label != labels[-1])
-        for date, label in zip(dates, labels, strict=True)
-    }

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from epijax.cli.fitting import Fitting, in_days
+from epijax.cli.fitting import Fitting
 from epijax.cli.groups import with_flags
 from epijax.cli.selection import CaseFile, Selection, with_selection
+from epijax.cli.series import read_series
 from epijax.report.recording import recording_warnings
 
 if TYPE_CHECKING:
@@ -21,24 +22,35 @@ OutFolder = Annotated[Path, Option("--out", metavar="DIR", file_okay=False, help
 
 @with_selection
 @with_flags("fitting", Fitting)
-def fit(file: CaseFile, out: OutFolder, fitting: Fitting, selection: Selection) -> None:
+def fit(
+    file: CaseFile,
+    out: OutFolder,
+    fitting: Fitting,
+    selection: Selection,
+    imported_column: Annotated[
+        str | None,
+        Option("--imported-column", metavar="NAME", help="The column of imported cases; --column has the local ones."),
+    ] = None,
+) -> None:
     """Estimate R0, Rt and beta(t) from a file of cases, and forecast.
 
-    Writes summary.json, rt.csv, forecast.csv, fit.png, fit.nc and report.html.
+    Closed days, backlogs and quiet periods are recognised, and named. In a file with an as_of column, revisions
+    show how counts are filled in. Writes summary.json, rt.csv, forecast.csv, forecast_weekly.csv, fit.png, fit.nc
+    and report.html.
     """
-    cases = in_days(selection.read(file))
-    raised = list(cases.attrs["doubts"])
+    cases, imported, releases = read_series(file, selection, imported_column)
+    raised = list(cases.attrs["checks"])
     with recording_warnings(raised):
-        model, observation = fitting.problem(cases)
+        model, observation = fitting.problem(cases, imported, releases)
     out.mkdir(parents=True, exist_ok=True)  # a folder that cannot be made should fail before the fit, not after
 
-    from epijax.inference.diagnostics.convergence import with_input_warnings
     from epijax.inference.sample import sample
     from epijax.report.outputs import write_outputs
 
     with recording_warnings(raised):  # some faults of a model show only when it runs
         posterior = sample(model, observation, method=fitting.method.value, seed=fitting.seed)  # type: ignore[arg-type]
-    posterior = dataclasses.replace(posterior, diagnostics=with_input_warnings(posterior.diagnostics, raised))
+    checks = tuple(dict.fromkeys([*raised, *posterior.diagnostics.checks]))
+    posterior = dataclasses.replace(posterior, diagnostics=dataclasses.replace(posterior.diagnostics, checks=checks))
     chosen = f" ({', '.join(selection.where)})" if selection.where else ""
     summary = write_outputs(
         posterior,
@@ -61,13 +73,14 @@ def headline(posterior: "Posterior", summary: dict[str, Any], out: Path) -> str:
         return f"{row['median']:.2f}{interval}"
 
     lines = []
-    if "r0" in posterior.draws:
+    if summary["rt"]["date"] is not None:
         from numpy import quantile
 
         band = dict(zip(("median", "lower", "upper"), quantile(posterior["r0"], [0.5, 0.025, 0.975]), strict=True))
         rt = posterior.rt()
         when = f"{rt.index[-1]:%Y-%m-%d}" if posterior.origin else f"day {rt.index[-1]:g}"
-        lines += [f"R0: {estimate(band)}", f"Rt on {when}: {estimate(rt.iloc[-1])}"]
+        first, last = (", but the data say little of it" if mark else "" for mark in rt["uninformed"].iloc[[0, -1]])
+        lines += [f"R0: {estimate(band)}{first}", f"Rt on {when}: {estimate(rt.iloc[-1])}{last}"]
     checks = posterior.diagnostics
     if checks.max_rhat is not None:
         lines.append(f"R-hat {checks.max_rhat:.3f}, ESS {checks.min_ess:.0f}, divergences {checks.divergences}")

@@ -2,6 +2,8 @@
 
 import dataclasses
 import enum
+import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
@@ -38,20 +40,71 @@ class Fitting:
     ] = None
     settings: SetOption = None
     flow: Annotated[str | None, Option("--flow", help="The flow that the cases count. [default: onset]")] = None
+    closed: Annotated[
+        list[str] | None,
+        Option(
+            "--closed",
+            metavar="DAYS",
+            help="Days whose cases come out with the next report, as in Sat,Sun,2023-12-25. Others are recognised.",
+        ),
+    ] = None
+    reporting_delay: Annotated[
+        str | None,
+        Option("--reporting-delay", metavar="MEAN,SD", help="Days from a count's date until it shows in the file."),
+    ] = None
+    as_reported: Annotated[
+        bool, Option("--as-reported", help="Recognise no closed days, outliers, quiet periods or revisions.")
+    ] = False
     method: Annotated[Algorithm, Option("--method", help="How to draw from the posterior.")] = Algorithm.nuts
     forecast: Annotated[int, Option("--forecast", metavar="DAYS", min=1, max=3650, help="How far to forecast.")] = 28
     seed: Annotated[int, Option("--seed", min=0, help="Fixes the result.")] = 0
 
-    def problem(self, cases: "pd.Series") -> tuple[Any, Any]:
-        """The model and the observation for these cases."""
+    def __post_init__(self) -> None:
+        for flag, given in {"--closed": self.closed, "--reporting-delay": self.reporting_delay}.items():
+            if self.as_reported and given is not None:
+                raise InputError(f"--as-reported takes the counts as they stand, unlike {flag}. Give one of them.")
+        self._delay_moments()
+
+    def _delay_moments(self) -> dict[str, float] | None:
+        if self.reporting_delay is None:
+            return None
+        try:
+            mean, sd = map(float, self.reporting_delay.split(","))
+        except ValueError:
+            mean = sd = 0.0
+        if not (0 < mean < math.inf and 0 < sd < math.inf):
+            raise InputError(f"--reporting-delay must be MEAN,SD in days, as in 3,1.5; got {self.reporting_delay!r}.")
+        return {"mean": mean, "sd": sd}
+
+    def _reporting(self, cases: "pd.Series", releases: Mapping[Any, "pd.Series"]) -> dict[str, Any]:
+        """The keywords of `Incidence` for how the cases were reported."""
+        from epijax.observe.delays import GammaDelay
+
+        if self.as_reported:
+            return {"closed": False, "outliers": False}
+        stated = [day for days in self.closed or () for day in days.split(",")]
+        keywords: dict[str, Any] = {"closed": ["auto", *stated], "outliers": "auto"}
+        if (moments := self._delay_moments()) is not None:
+            is_dated = releases and cases.index.dtype.kind == "M"
+            return keywords | {
+                "truncation": GammaDelay(mean=moments["mean"], sd=moments["sd"]),
+                "as_of": max(*releases, cases.index[-1]) if is_dated else None,
+            }
+        return keywords | ({"vintages": releases} if len(releases) > 1 and cases.index.dtype.kind == "M" else {})
+
+    def problem(
+        self, cases: "pd.Series", imported: "pd.Series | None" = None, releases: Mapping[Any, "pd.Series"] | None = None
+    ) -> tuple[Any, Any]:
+        """The model and the observation for these cases, any `imported` beside them, and their earlier `releases`."""
         from epijax.core.parameters import named_nodes, unknowns, with_parameters
         from epijax.inference.defaults import Assumptions, default_problem
 
         assumptions = Assumptions(
             **{field.name: getattr(self, field.name) for field in dataclasses.fields(Assumptions)}
         )
+        reporting = self._reporting(cases, releases or {})
         if self.model is None and not self.settings:
-            return default_problem(cases, assumptions)
+            return default_problem(cases, assumptions, imported=imported, **reporting)
         named = {setting.partition("=")[0].strip() for setting in self.settings or ()}
         if self.transmission is not None and "beta" in named:
             raise InputError("--transmission and --set beta both say how transmission behaves. Give one of them.")
@@ -66,11 +119,12 @@ class Fitting:
         model = build_model(self.model or "SEIR", self.settings, self.population, defaults=rates)
         if not unknowns(model) and "beta" in named_nodes(model) and "beta" not in named:
             model = with_parameters(model, {"beta": rates["beta"]})
-        return default_problem(cases, assumptions, model)
+        return default_problem(cases, assumptions, model, imported=imported, **reporting)
 
     def describe(self, model: Any, observation: Any) -> dict[str, str]:
         """The assumptions in words, read from the model that was fitted, so that `--set` shows in them."""
         from epijax.core.parameters import named_nodes
+        from epijax.core.transforms.rewiring import layers
         from epijax.inference.priors.waves import Waves
         from epijax.models import SEIR
 
@@ -83,26 +137,17 @@ class Fitting:
                 described[label] = f"{1 / values[rate]:.3g} days"
         delay = f"gamma, with mean {self.delay_days:g} days and sd {self.delay_days / 2:g}"
         share = "all" if self.ascertainment == 1 else f"{100 * self.ascertainment:.3g}%"
-        onset = type(model) is SEIR and observation.source == "onset"
+        onset = type(layers(model)[-1]) is SEIR and observation.source == "onset"
         counted = "who become infectious" if onset else f"in the flow {observation.source!r}"
+        if "imports" in values:
+            described["Imported cases"] = "infect others, are not local transmission, and go on at their recent mean"
+        if self.closed:
+            described["Closed days"] = f"{', '.join(self.closed)}; the next report covers them"
+        if moments := self._delay_moments():
+            described["Filling in"] = "after a gamma delay, with mean {mean:g} days and sd {sd:g}".format(**moments)
         return described | {
             "Reported cases": f"{share} of the people {counted}",
             "Reporting delay": delay if self.delay_days else "none",
             "Day-of-week effect": "none" if observation.weekday is None else "estimated",
             "Noise": "negative binomial",
         }
-
-
-def in_days(cases: "pd.Series") -> "pd.Series":
-    """A series numbered by week as one numbered by day, since the flags' durations are in days."""
-    if cases.index.dtype.kind == "M" or cases.attrs["unit"] == "day":
-        return cases
-    if cases.attrs["unit"] is None:
-        cases.attrs["notes"].append("The file does not say what its numbers count; they were taken as days.")
-        return cases
-    from epijax.observe.timeline import rescaled
-
-    days = rescaled(cases, 7)
-    notes = [*cases.attrs["notes"], "Week numbers were multiplied by 7: results are by day number."]
-    days.attrs = cases.attrs | days.attrs | {"unit": "day", "notes": notes}
-    return days

@@ -9,13 +9,20 @@ from epijax.cli.selection import CaseFile, Selection, with_selection
 def read(file: CaseFile, selection: Selection) -> None:
     """Print the series in a case file as epijax understands it.
 
-    The CSV goes to standard output, with an empty count where it is missing. Every choice and change goes to
-    standard error.
+    The CSV goes to standard output, with an empty count where it is missing, and a hidden one as a range. Every
+    choice and change goes to standard error.
     """
     series = selection.read(file)
     dated = series.index.dtype.kind == "M"
     times = [time.date().isoformat() if dated else _plain(time) for time in series.index]
-    print("date,count", *(f"{time},{_plain(count)}" for time, count in zip(times, series, strict=True)), sep="\n")
+    # "<5" reads back as 1 to 4 only beside zeros, and as 0 to 4 only without.
+    least = 1 if (series == 0).any() else 0
+    ranges = {
+        label: f"<{_plain(high + 1)}" if low == least else f"{_plain(low)}-{_plain(high)}"
+        for label, (low, high) in series.attrs.get("bounds", {}).items()
+    }
+    rows = (f"{time},{ranges.get(time) or _plain(count)}" for time, count in zip(times, series, strict=True))
+    print("date,count", *rows, sep="\n")
 
 
 def _plain(number: float) -> str:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from epijax.checks import Check
 from epijax.cli.groups import with_flags
 from epijax.runtime.errors import EpijaxWarning, InputError
 
@@ -84,9 +85,8 @@ class Selection:
         """The series, with what was chosen and changed printed to standard error unless `quiet`.
 
         `changes` are keywords of `read_cases` that replace the flags, except that `where` adds to them.
-        `attrs["doubts"]` holds the warnings, but for routine corrections.
+        `attrs["checks"]` holds the warnings.
         """
-        from epijax.data.notes import Correction
         from epijax.data.read import read_cases
 
         keywords = self.keywords()
@@ -94,11 +94,38 @@ class Selection:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EpijaxWarning)
             series = read_cases(source, **keywords)
-        warned = {str(warning.message): warning.category for warning in caught}
-        series.attrs["doubts"] = [note for note in series.attrs["notes"] if warned.get(note) not in (None, Correction)]
+        warned = {str(one.message): Check.of(one.message) for one in caught if isinstance(one.message, EpijaxWarning)}
+        series.attrs["checks"] = list(warned.values())
         for note in [] if quiet else series.attrs["notes"]:
             print(f"{'warning' if note in warned else 'note'}: {note}", file=sys.stderr)
         return series
+
+    def release_date(self, table: "pd.DataFrame") -> "pd.Timestamp | None":
+        """The date of the one release that the table holds, or that --where picks; None if there is no such."""
+        from epijax.data.releases import release_dates
+
+        column, dates = release_dates(table, self.keywords()["day_first"], [self.date_column or ""])
+        picked = [values for name, values in self.keywords()["where"].items() if name.lower() == column.lower()]
+        labels = picked[0] if picked else list(dates)
+        return dates.get(labels[0]) if len(labels) == 1 else None
+
+    def releases(self, table: "pd.DataFrame", **changes: Any) -> dict["pd.Timestamp", "pd.Series"]:
+        """The series as published on each date, if the table has an as_of column and the flags do not pick one."""
+        from epijax.data.releases import release_dates
+
+        taken = [*self.keywords()["where"], self.date_column or ""]
+        column, dates = release_dates(table, self.keywords()["day_first"], taken)
+        labels, found, unread = list(dates), {}, {}
+        for label, date in dates.items():
+            try:
+                found[date] = self.read(table, **{"quiet": label != labels[-1], **changes}, where={column: label})
+            except InputError as error:
+                if label == labels[-1]:
+                    raise
+                unread[label] = error  # it may well be older than the region, or than --from
+        for label in list(unread)[-1:] if not changes else ():
+            print(f"note: Left out {len(unread)} release(s), the last of {label}. {unread[label]}", file=sys.stderr)
+        return found
 
 
 with_selection = with_flags("selection", Selection)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epijax.data.bounds import hidden_counts
 from epijax.data.dates import date_fields, month_fields, week_fields
 
 MISSING = frozenset(
@@ -70,5 +71,6 @@ def kind_of(text: str) -> Kind:
 
 def usual_kind(texts: list[str]) -> Kind:
     """The kind of a column, which a few bad cells do not change."""
-    kinds: list[Kind] = [kind for kind in map(kind_of, texts) if kind is not Kind.MISSING]
+    hidden = hidden_counts(texts)
+    kinds = [Kind.NUMBER if text in hidden else kind_of(text) for text in texts if kind_of(text) is not Kind.MISSING]
     return max((Kind.DATE, Kind.NUMBER, Kind.TEXT), key=kinds.count) if kinds else Kind.MISSING

@@ -30,7 +30,8 @@ def clean(counts: Counts, options: Options, is_line_list: bool, notes: Notes) ->
     elif options.cumulative is None and not is_line_list and _looks_cumulative(counts.values):
         notes.warn(
             "The series hardly ever falls, so it looks cumulative. "
-            f"If it is a running total, use {option('cumulative', True)}; if not, {option('cumulative', False)}."
+            f"If it is a running total, use {option('cumulative', True)}; if not, {option('cumulative', False)}.",
+            kind="looks_cumulative",
         )
     start, end = _bound(counts.timeline, "start", options, -np.inf), _bound(counts.timeline, "end", options, np.inf)
     inside = (counts.ends >= start) & (counts.ends <= end)
@@ -42,7 +43,9 @@ def clean(counts: Counts, options: Options, is_line_list: bool, notes: Notes) ->
         notes.add(f"Left out {counted((~inside).sum(), 'interval')} outside the chosen range.")
     counts = _correct(counts, inside & (counts.values < 0), options, notes).take(inside)
     if np.isnan(counts.values).all():
-        raise InputError(f"Every selected count is missing: {counts.labels(np.isnan(counts.values), 5)}.")
+        raise InputError(
+            f"Every selected count is missing, or only a range: {counts.labels(np.isnan(counts.values), 5)}."
+        )
     return counts
 
 
@@ -95,6 +98,7 @@ def _correct(counts: Counts, negative: np.ndarray, options: Options, notes: Note
     cases = listed([f"{counts.timeline.label(counts.ends[i])} ({counts.values[i]:.12g})" for i in places], 30)
     found = f"{counted(len(places), 'negative count')}: {cases}"
     routine = len(places) <= max(2, len(negative) / 5)
+    kind = "correction" if routine else "input"
     if options.cumulative and not routine:
         found += ". The total falls so often that it may not be cumulative"
     if options.negatives == "error":
@@ -102,14 +106,14 @@ def _correct(counts: Counts, negative: np.ndarray, options: Options, notes: Note
     values = np.where(counts.values < 0, np.nan, counts.values)
     if options.negatives == "missing":
         advice = f"To keep the total instead, use {option('negatives', 'spread')}."
-        notes.warn(f"Set to missing {found}. {advice}", routine=routine)
+        notes.warn(f"Set to missing {found}. {advice}", kind=kind)
     else:
         for place in places:
             values[: place + 1] = _spread(values[:place], counts.values[place], counts.labels(np.array([place])))
         notes.warn(
             f"Spread {found}. Each was replaced by the mean of the seven counts before it, and all counts "
             "up to it were scaled down to keep the total.",
-            routine=routine,
+            kind=kind,
         )
     return dataclasses.replace(counts, values=values)
 

@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from epijax.data.bounds import to_range
 from epijax.data.cells import MISSING, THREE_DECIMALS, Kind, kind_of, to_text
 from epijax.data.dates import date_fields
 from epijax.data.notes import Notes, listed, option, quoted
@@ -31,20 +32,27 @@ def to_number(text: str, mark: str) -> float | None:
     return float(re.sub(f"[ '’{_OTHER[mark]}]", "", text).replace(mark, "."))
 
 
-def read_counts(table: Table, name: str, decimal: str | None, missing: Collection[str], notes: Notes) -> np.ndarray:
-    """A column's numbers, NaN where missing."""
+def read_counts(
+    table: Table, name: str, decimal: str | None, missing: Collection[str], notes: Notes
+) -> tuple[np.ndarray, np.ndarray]:
+    """A column's numbers, NaN where missing; and how much higher each may be, which is 0 except for a range."""
     column = table.column(name)
     markers = MISSING | {to_text(marker).casefold() for marker in missing}
     texts = ["" if text.casefold() in markers else text.removeprefix("'") for text in column.texts]
     mark = decimal or _decimal_mark(table, column, texts, notes)
     values = [to_number(text, mark) if text else np.nan for text in texts]
+    widths, zeros_shown = np.zeros(len(texts)), 0 in values
+    for code in (code for code, value in enumerate(values) if value is None):
+        if limits := to_range(texts[code], zeros_shown=zeros_shown):
+            values[code], widths[code] = limits[0], limits[1] - limits[0]
+            notes.add(f"Read {quoted(texts[code])} as a count from {limits[0]:g} to {limits[1]:g}.")
     bad = [code for code, value in enumerate(values) if value is None or abs(value) > _LARGEST]
     column.reject(bad, "counts", f"Correct the cell, or name text that means no value with {option('missing')}.")
     if used := [quoted(text) for text in column.texts if text and text.casefold() in markers]:
         notes.add(f"Read {listed(used)} as missing, not as zero.")
     if fractions := [code for code, value in enumerate(values) if value and value % 1 > 0]:
         notes.add(f"Some counts are not whole numbers, and were kept as they are: {column.cite(fractions[0])}.")
-    return column.spread(values) + 0.0  # no negative zero
+    return column.spread(values) + 0.0, column.spread(widths)  # no negative zero
 
 
 def _marks_shown(texts: list[str]) -> list[str]:

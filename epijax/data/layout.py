@@ -157,9 +157,9 @@ def _may_be_counts(table: Table, name: str) -> bool:
     if kind is Kind.DATE or names.says_time(name):
         return False
     if names.says(name, names.COUNT) and not names.says(name, names.IDENTIFIER):
-        has_digits = any(re.match(r"[<>~ ]*\d", text) for text in table.sample(name))
+        has_digits = any(re.match(r"[<>≤=~ ]*\d", text) for text in table.sample(name))
         return has_digits or names.squashed(name) in names.COUNT - {"case"}
-    censored = kind is Kind.TEXT and any(re.fullmatch(r"< ?\d+", text) for text in table.sample(name))
+    censored = kind is Kind.TEXT and any(re.fullmatch(r"[<≤]=? ?\d+", text) for text in table.sample(name))
     return (kind is Kind.NUMBER or censored) and not (names.words(name) <= names.LABEL or _is_label(name))
 
 

@@ -9,10 +9,6 @@ from epijax.runtime.errors import EpijaxWarning
 _FLAGS = {"start": "--from", "end": "--to", "sum_rows": "--sum"}
 
 
-class Correction(EpijaxWarning):
-    """A routine fault in the data was mended. It is worth knowing, but casts no doubt on a fit."""
-
-
 @dataclasses.dataclass
 class Notes:
     """Every sentence in order, and those among them that deserve a warning."""
@@ -23,9 +19,9 @@ class Notes:
     def add(self, sentence: str) -> None:
         self.sentences.append(sentence)
 
-    def warn(self, sentence: str, *, routine: bool = False) -> None:
+    def warn(self, sentence: str, *, kind: str = "input") -> None:
         self.sentences.append(sentence)
-        self.warnings.append((Correction if routine else EpijaxWarning)(sentence))
+        self.warnings.append(EpijaxWarning(sentence, kind=kind))
 
 
 def option(keyword: str, value: Any = None) -> str:

@@ -18,6 +18,8 @@ from epijax.data.table import Table, load_table
 from epijax.data.timeline import Timeline, read_timeline
 from epijax.runtime.errors import InputError
 
+Bounds = dict[float, tuple[float, float]]
+
 
 def read_cases(
     source: Any,
@@ -61,7 +63,7 @@ def read_cases(
         line_list: each row is one case. Needed only if the table could also be read as counts.
         weeks: whether numbered weeks are "iso" (ending on Sunday) or "mmwr" (ending on Saturday).
         decimal: the decimal mark. Needed only if the file leaves a number like 1.010 in doubt.
-        missing: more texts that stand for no value, such as "<5" or "-999".
+        missing: more texts that stand for no value, such as "-999".
         sheet: the sheet of a workbook, if several hold data.
         encoding: the text's encoding, if it is not UTF-8, UTF-16, Windows-1252 or Shift-JIS.
 
@@ -69,7 +71,7 @@ def read_cases(
         Floats in order of time, NaN where missing, indexed by the last day that each covers (or by the file's own
         numbers). `attrs` holds "interval", the regular length; "unit", what that is measured in ("day", "week" or
         None); "spans", the length of each count that covers another; and "notes", a sentence for each choice
-        and change.
+        and change. A count such as "<5" or "1-4" is NaN, and "bounds" then holds its least and greatest value.
     """
     options = Options(
         column=column,
@@ -88,16 +90,16 @@ def read_cases(
         missing=list(missing) if pd.api.types.is_list_like(missing) else [str(missing)],
     )
     notes = Notes()
-    counts, name = _read_counts(load_table(source, sheet, encoding, notes), options, notes)
+    counts, name, bounds = _read_counts(load_table(source, sheet, encoding, notes), options, notes)
     counts = clean(counts, options, name is None, notes)
-    series = _to_series(counts, name or "cases", options, notes)
+    series = _to_series(counts, name or "cases", bounds, options, notes)
     for warning in notes.warnings:
         warnings.warn(warning, stacklevel=2)
     return series
 
 
-def _read_counts(table: Table, options: Options, notes: Notes) -> tuple[spacing.Counts, str | None]:
-    """The counts as published, and their column, which is None for a line list."""
+def _read_counts(table: Table, options: Options, notes: Notes) -> tuple[spacing.Counts, str | None, Bounds]:
+    """The counts as published; their column, which is None for a line list; and the bounds of any that are ranges."""
     taken = {table.find(key) for key in options.where}
     table = rows.select_rows(table, options, notes)
     if unfolded := layout.unfold_dates(table, options, notes):
@@ -120,21 +122,30 @@ def _read_counts(table: Table, options: Options, notes: Notes) -> tuple[spacing.
             raise InputError(f"The table is a line list, one case in each row, so {option('cumulative')} cannot apply.")
         dated = rows.dated_rows(table, time[0], timeline, None, notes)
         spacing.check_span(timeline.take(dated), table.row_numbers()[dated])
-        return spacing.tally(timeline.take(dated), notes), None
+        return spacing.tally(timeline.take(dated), notes), None, {}
     taken.add(name)
     if options.end is not None:
         kept = not_later(timeline, options, notes)
         table, timeline = table.take(kept), timeline.take(kept)
-    values = rows.hide_unreported(
-        table, read_counts(table, name, options.decimal, options.missing, notes), taken, notes
-    )
+    values, widths = read_counts(table, name, options.decimal, options.missing, notes)
+    values = np.where(widths > 0, values, rows.hide_unreported(table, values, taken, notes))
     if not (dated := rows.dated_rows(table, time[0], timeline, values, notes)).all():
-        table, timeline, values = table.take(dated), timeline.take(dated), values[dated]
+        table, timeline, values, widths = table.take(dated), timeline.take(dated), values[dated], widths[dated]
     spacing.check_span(timeline, table.row_numbers())
     spacing.check_week_numbers(timeline)
+    widths = pd.Series(widths).groupby(timeline.ends).sum().to_numpy()
     timeline, values = rows.one_row_per_time(table, timeline, values, taken, options, notes)
     starts = names.says(time[0], names.START) or names.squashed(time[0]) == "weekof"
-    return spacing.lay_out(timeline, values, options.gaps, starts, notes), name
+    counts = spacing.lay_out(timeline, values, options.gaps, starts, notes)
+    if not widths.any():
+        return counts, name, {}
+    highs = spacing.lay_out(timeline, values + widths, options.gaps, starts, Notes()).values
+    hidden = highs > counts.values
+    if options.cumulative:
+        notes.add("A running total that is given as a range is taken as missing.")
+    ranges = zip(counts.ends[hidden], counts.values[hidden].tolist(), highs[hidden].tolist(), strict=True)
+    bounds = {} if options.cumulative else {end: (low, high) for end, low, high in ranges}
+    return dataclasses.replace(counts, values=np.where(hidden, np.nan, counts.values)), name, bounds
 
 
 def _read_times(table: Table, time: list[str], options: Options, notes: Notes) -> tuple[Table, Timeline]:
@@ -155,13 +166,14 @@ def _read_times(table: Table, time: list[str], options: Options, notes: Notes) -
     return table, timeline
 
 
-def _to_series(counts: spacing.Counts, name: str, options: Options, notes: Notes) -> pd.Series:
+def _to_series(counts: spacing.Counts, name: str, bounds: Bounds, options: Options, notes: Notes) -> pd.Series:
     timeline, unit = counts.timeline, counts.timeline.unit or "step"
     unusual = ~np.isclose(counts.lengths, counts.interval)
     if unusual.any() and timeline.period not in ("month", "year"):
         spans = f"{counts.labels(unusual)} (up to {counts.lengths[unusual].max():g} {unit}s)"
         notes.add(f"Some counts cover another length than the usual {counts.interval:g}: those ending {spans}.")
-    if (absent := np.isnan(counts.values)).any():
+    hidden = np.isin(counts.ends, list(bounds))
+    if (absent := np.isnan(counts.values) & ~hidden).any():
         advice = "" if options.gaps or options.cumulative else f" If a gap means something else, use {option('gaps')}."
         notes.add(f"{counted(absent.sum(), 'count')} missing, which is not zero: {counts.labels(absent)}.{advice}")
     every = timeline.period or (unit if counts.interval == 1 else f"{counts.interval:g} {unit}s")
@@ -179,4 +191,8 @@ def _to_series(counts: spacing.Counts, name: str, options: Options, notes: Notes
         "spans": {timeline.label(counts.ends[i]): float(counts.lengths[i]) for i in np.flatnonzero(unusual)},
         "notes": notes.sentences,
     }
+    if hidden.any():
+        series.attrs["bounds"] = {timeline.label(end): bounds[end] for end in counts.ends[hidden]}
+    if options.gaps == "missing":
+        series.attrs["gaps"] = "missing"
     return series

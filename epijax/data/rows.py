@@ -90,7 +90,7 @@ def hide_unreported(table: Table, values: np.ndarray, taken: set[str], notes: No
             if hidden.any():
                 notes.warn(
                     f"Read {counted(hidden.sum(), 'zero')} as missing, because {name!r} is false in those rows.",
-                    routine=True,
+                    kind="correction",
                 )
                 values = np.where(hidden, np.nan, values)
     return values

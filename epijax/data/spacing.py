@@ -146,7 +146,8 @@ def _infer_lengths(ends: np.ndarray, timeline: Timeline, gaps: str | None, notes
         if gaps is None:
             notes.warn(
                 "The rows are unevenly spaced, so each count was taken to cover the time between its row and the "
-                f"next one back. If the days between are simply missing, use {option('gaps', 'missing')}."
+                f"next one back. If the days between are simply missing, use {option('gaps', 'missing')}.",
+                kind="uneven_rows",
             )
         return np.append(interval, lengths), interval
     lengths = np.full(len(ends), interval)
@@ -155,7 +156,8 @@ def _infer_lengths(ends: np.ndarray, timeline: Timeline, gaps: str | None, notes
         lengths[0] = lengths[1]
         notes.warn(
             "Reports change between daily and weekly, so each weekly count was taken to cover 7 days. "
-            f"If they are single days, use {option('gaps', 'missing')}."
+            f"If they are single days, use {option('gaps', 'missing')}.",
+            kind="uneven_rows",
         )
     return lengths, interval
 

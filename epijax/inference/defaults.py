@@ -12,18 +12,22 @@ import pandas as pd
 from epijax.core.model import Model
 from epijax.core.parameters import named_nodes, with_parameters
 from epijax.core.schedules import Ramp
+from epijax.core.transforms.imports import WithIntroductions, with_imports
 from epijax.core.transforms.parts import parts_of
+from epijax.core.transforms.rewiring import changed, layers
 from epijax.core.unknown import Unknown
 from epijax.core.validation.structure import structure_of
 from epijax.data.examples import BOYS_IN_BED, SCHOOL_SIZE
-from epijax.data.intervals import Intervals, as_intervals
+from epijax.data.intervals import Intervals, as_intervals, to_date
+from epijax.inference.priors.introductions import quiet_periods_of
 from epijax.inference.priors.processes import RandomWalk
 from epijax.inference.priors.sites import SameAs, prepare_with_priors
 from epijax.inference.priors.waves import Waves
 from epijax.models import SEIR, SIR
 from epijax.observe.delays import GammaDelay
 from epijax.observe.noise import NegativeBinomial
-from epijax.observe.observations import Incidence, Prevalence
+from epijax.observe.observations import Incidence, Prevalence, WeekdayEffect
+from epijax.observe.reporting.quiet import daily_counts
 from epijax.runtime.arguments import positive_number
 from epijax.runtime.errors import InputError
 
@@ -77,20 +81,34 @@ class Assumptions:
     def _steady_beta(self, data: Intervals) -> Ramp:
         """The beta at which Rt is 1, as the cases use up susceptibles."""
         times = data.ends - (data.ends[0] - data.lengths[0])
-        known = np.isfinite(data.values)
-        infected = np.cumsum(np.interp(times, times[known], data.values[known])) / self.ascertainment / self.population
+        values = data.reports().values
+        known = np.isfinite(values)
+        infected = np.cumsum(np.interp(times, times[known], values[known])) / self.ascertainment / self.population
         at = np.linspace(0, times[-1], _KNOTS)
         susceptible = np.maximum(0.01, 1 - np.interp(at, [0, *times], [0, *infected]))
         return Ramp(1 / (self.infectious_days * susceptible), at=at)
 
 
-def default_problem(cases: pd.Series, assumptions: Assumptions, model: Model | None = None) -> tuple[Model, Incidence]:
+def default_problem(
+    cases: pd.Series,
+    assumptions: Assumptions,
+    model: Model | None = None,
+    *,
+    imported: pd.Series | None = None,
+    **reporting: Any,
+) -> tuple[Model, Incidence]:
     """The model, by default SEIR, and the cases as a share of those who become infectious.
 
     A model with nobody in `initial` gets a vague prior on its first cases, centred on the first week's.
+
+    Args:
+        imported: the imported cases, with the dates of `cases`, which are then the local ones.
+        reporting: keywords of `Incidence` on how the cases were reported. With `closed`, the model gains unknown
+            imports if the series has a quiet period.
     """
     data = as_intervals(cases, "cases")
     infections = np.nansum(data.values) / assumptions.ascertainment
+    is_default = model is None
     if model is None:
         model = SEIR(**assumptions.rates(cases), population=assumptions.population)
         if infections >= assumptions.population:
@@ -98,29 +116,63 @@ def default_problem(cases: pd.Series, assumptions: Assumptions, model: Model | N
                 f"--population must be above the {infections:,.0f} infections that the cases imply at "
                 f"--ascertainment {assumptions.ascertainment:g}; got {assumptions.population:,.0f}."
             )
-    if not any(name.startswith("initial.") for name in named_nodes(model)):
-        model = with_parameters(model, {"initial": _first_cases(data, assumptions, model)})
-    # With one count for each value of beta, the data cannot rule out no noise at all. The usual prior favours
-    # that, and it is both unrealistic and very slow to sample.
-    noise = NegativeBinomial(dist.LogNormal(np.log(0.1**2), 1.0)) if data.regular >= 7 else None
     delay = assumptions.delay_days
     seen = Incidence(
         assumptions.flow or ("onset" if type(model) is SEIR else _counted_flow(model)),
         cases,
         name="cases",
-        noise=noise,
         ascertainment=assumptions.ascertainment,
-        weekday=bool(data.regular == 1 and np.isfinite(data.values).sum() >= 14),
         delay=GammaDelay(mean=delay, sd=delay / 2) if delay else None,
+        **reporting,
     )
+    reports = seen.data.reports()
+    lengths = reports.covered[np.isfinite(reports.low)]
+    if np.median(lengths) >= 7:
+        # With one count for each value of beta, the data cannot rule out no noise at all. The usual prior favours
+        # that, and it is both unrealistic and very slow to sample.
+        seen = changed(seen, noise=NegativeBinomial(dist.LogNormal(np.log(0.1**2 * max(1, 7 / data.regular)), 1.0)))
+    if data.regular == 1 and (lengths < 7).sum() >= 14:
+        seen = changed(seen, weekday=WeekdayEffect())
+    daily = daily_counts(seen.data)
+    arrivals = None if imported is None else _arrivals(imported, seen, assumptions)
+    with_known = model if arrivals is None else with_imports(model, arrivals)
+    may_restart = seen.follows_calendar and model.__is_ode__ and model.infected
+    quiet = quiet_periods_of(with_known, seen) if may_restart else []
+    starts_from_outside = quiet and quiet[0].first == 0 and quiet[0].ends_in_a_wave
+    if not (starts_from_outside or any(name.startswith("initial.") for name in named_nodes(model))):
+        first_week = (daily[:7].sum() + 0.5) / len(daily[:7]) / assumptions.ascertainment
+        first_week += 0 if arrivals is None else arrivals.iloc[:7].mean()
+        model = with_parameters(model, {"initial": _first_cases(first_week, assumptions, model)})
+    model = model if arrivals is None else with_imports(model, arrivals)
+    if quiet and not any(isinstance(layer, WithIntroductions) for layer in layers(model)):
+        model = with_imports(model)
+        if is_default and isinstance(named_nodes(model)["beta"], RandomWalk):
+            # A wave from a few cases grows unevenly by chance, so its steps are not allowed to shrink to nothing.
+            model = with_parameters(model, {"beta.scale": dist.LogNormal(np.log(0.2), 0.3)})
     return model, seen
 
 
-def _first_cases(data: Intervals, assumptions: Assumptions, model: Model) -> dict[str, Any]:
+def _arrivals(imported: pd.Series, seen: Incidence, assumptions: Assumptions) -> pd.Series:
+    """The imported people who become infectious on each day. They are taken to be reported as local cases are."""
+    data, cases = as_intervals(imported, "imported"), seen.data
+    if (data.ends[0], data.ends[-1]) != (cases.ends[0], cases.ends[-1]):
+        raise InputError(
+            f"The imported cases must have the same dates as the local ones. They start {data.label(0)} and end "
+            f"{data.label(-1)}; the local ones start {cases.label(0)} and end {cases.label(-1)}."
+        )
+    incomplete = cases.ends[seen.completeness() < 0.9].tolist()
+    daily = daily_counts(dataclasses.replace(data, closures=cases.closures, excluded=tuple(incomplete)))
+    if not np.isfinite(daily).all():
+        raise InputError("The imported cases must hold at least one count that is complete.")
+    lead = min(round(assumptions.delay_days), len(daily))
+    daily = np.append(daily[lead:], np.full(lead, daily[-14:].mean())) / assumptions.ascertainment
+    ends = cases.ends[-1] - np.arange(len(daily))[::-1]
+    return pd.Series(daily, to_date(ends) if data.clock == "date" else ends)
+
+
+def _first_cases(daily: float, assumptions: Assumptions, model: Model) -> dict[str, Any]:
     if not model.infected:
         raise InputError(f"{type(model).__name__} must name its `infected` compartments, or be given `initial`.")
-    first = np.flatnonzero(np.isfinite(data.values))[: max(1, round(7 / data.regular))]
-    daily = (data.values[first].sum() + 0.5) / max(1.0, data.lengths[first].sum()) / assumptions.ascertainment
     exposed_for_each_infectious = assumptions.latent_days / assumptions.infectious_days
     most = 0.5 * assumptions.population / (1 + exposed_for_each_infectious)
     seeded = "I" if "I" in model.infected else model.infected[0]

@@ -1,19 +1,20 @@
 """The best single set of parameter values."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from epijax.checks import Check, doubts, warn
 from epijax.core.model import Model
 from epijax.core.parameters import normalise
 from epijax.core.trajectory import Trajectory
 from epijax.inference.density.draws import collect, draws_kernel, look_up
 from epijax.inference.density.log_density import Density
 from epijax.inference.density.problem import Study
+from epijax.inference.diagnostics.predictive import poorly_described_series
 from epijax.inference.diagnostics.solver_error import finer_method, reference_kernel, solver_error
 from epijax.inference.optimisers.minimise import lbfgs_kernel, minimise
 from epijax.inference.optimisers.mode import Mode, UnsolvedError, find_mode
@@ -21,7 +22,6 @@ from epijax.inference.priors.sites import realise
 from epijax.observe.observations import Observation
 from epijax.runtime.arguments import whole_number
 from epijax.runtime.arrays import as_floats
-from epijax.runtime.errors import EpijaxWarning
 from epijax.solve.accuracy import tolerance
 
 STARTS = 4
@@ -71,14 +71,15 @@ def fit(model: Model, observations: Observation | Sequence[Observation], *, star
     density, mode = accurate_mode(study, whole_number("starts", starts), rng)
     point, converged = most_probable_point(density, mode)
     values = {name: draws[0, 0] for name, draws in collect(density, density.plain, point[None, None])[0].items()}
-    concerns = mode_warnings(density, mode._replace(converged=converged))
-    for concern in concerns:
-        warnings.warn(concern, EpijaxWarning, stacklevel=2)
+    concerns = study.checks + mode_warnings(density, mode._replace(converged=converged))
+    described = poorly_described_series(density, density.plain, point[None])
+    concerns += tuple(check for check in described if check.kind == "recent_misfit")
+    warn(concerns)
     fitted = jax.tree.map(
         lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf,
         normalise(realise(study.model, values, study.timeline.horizon)),
     )
-    return Fit(values, fitted, study.timeline.horizon, converged, concerns)
+    return Fit(values, fitted, study.timeline.horizon, converged, doubts(concerns))
 
 
 def accurate_mode(
@@ -131,18 +132,20 @@ def most_probable_point(density: Density, mode: Mode) -> tuple[np.ndarray, bool]
             jacobian[site.span] = max(jacobian[site.first], unbounded[site.span].any())
 
 
-def mode_warnings(density: Density, mode: Mode) -> tuple[str, ...]:
+def mode_warnings(density: Density, mode: Mode) -> tuple[Check, ...]:
     """What the search for the mode says against trusting it."""
     concerns = []
     if not mode.converged:
-        concerns.append("The search for the best fit did not converge, so the estimates may be wrong.")
+        message = "The search for the best fit did not converge, so the estimates may be wrong."
+        concerns.append(Check("mode_not_found", message))
     if mode.rival is not None:
         best = density.details(mode.frame, density.origin)
         gaps = np.abs(mode.rival - best.point) / mode.reach
         name = max(density.target.sites, key=lambda site: gaps[site.span].max(initial=0)).name
         one, other = best.values[name], density.details(density.plain, mode.rival).values[name]
-        concerns.append(
+        message = (
             f"Two separate sets of values fit the data about equally well: {name} near {np.mean(one):.3g}, and near "
             f"{np.mean(other):.3g}. The result may describe only the first. A tighter prior would settle it."
         )
+        concerns.append(Check("second_mode", message))
     return tuple(concerns)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
+from epijax.checks import Check, warn
 from epijax.inference.density.problem import Study
 from epijax.inference.diagnostics.convergence import Diagnostics
 from epijax.inference.results.posterior import Posterior
@@ -55,11 +56,10 @@ def sample_each(
         progress=progress,
     )
     for name in problems:
-        failed = name in posteriors.failures
-        for concern in (
-            [f"the fit failed. {posteriors.failures[name]}"] if failed else posteriors[name].diagnostics.warnings
-        ):
-            warnings.warn(f"{name}: {concern}", EpijaxWarning, stacklevel=2)
+        if name in posteriors.failures:
+            warnings.warn(f"{name}: the fit failed. {posteriors.failures[name]}", EpijaxWarning, stacklevel=2)
+        else:
+            warn(posteriors[name].diagnostics.checks, prefix=f"{name}: ")
     return posteriors
 
 
@@ -80,13 +80,14 @@ def fit_many(names: list[Any], study_of: Callable[[Any], Study], settings: Setti
         if isinstance(result, str):
             posteriors.failures[name] = result
         else:
-            (draws, scales, statistics), checks, method = result
+            (draws, scales, statistics), diagnostics, method = result
+            checks = tuple(Check(kind, text, tuple(names)) for kind, text, names in diagnostics["checks"])
             posteriors[name] = Posterior(
                 study,
                 draws,
                 scales,
                 statistics,
-                Diagnostics(**checks),
+                Diagnostics(**diagnostics | {"checks": checks}),
                 Method(**method),
                 settings.method,
                 settings.seed,
@@ -100,4 +101,5 @@ def _fit_one(task: tuple[Study, Settings]) -> Any:
         fitted = sample_study(*task)
     except _CAUSED_BY_DATA as error:
         return str(error)
-    return (fitted.draws, fitted.scales, fitted.statistics), vars(fitted.diagnostics), vars(fitted.method)
+    diagnostics = vars(fitted.diagnostics) | {"checks": list(map(dataclasses.astuple, fitted.diagnostics.checks))}
+    return (fitted.draws, fitted.scales, fitted.statistics), diagnostics, vars(fitted.method)

@@ -1,17 +1,18 @@
 """Drawing from the posterior."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
 
+from epijax.checks import Check, warn
 from epijax.core.model import Model
 from epijax.inference.density.draws import collect
 from epijax.inference.density.log_density import Density
 from epijax.inference.density.problem import Study
-from epijax.inference.diagnostics.model_checks import confounded_parameters, meaningless_r0, poorly_described_series
+from epijax.inference.diagnostics.model_checks import confounded_parameters, meaningless_r0
+from epijax.inference.diagnostics.predictive import poorly_described_series
 from epijax.inference.diagnostics.solver_error import finer_method, solver_error
 from epijax.inference.fit import STARTS, accurate_mode, mode_warnings
 from epijax.inference.results.posterior import Posterior
@@ -20,7 +21,7 @@ from epijax.inference.samplers.chains import WARM_UP, by_nuts
 from epijax.inference.samplers.nuts import nuts_kernel
 from epijax.observe.observations import Observation
 from epijax.runtime.arguments import whole_number
-from epijax.runtime.errors import EpijaxWarning, InputError
+from epijax.runtime.errors import InputError
 from epijax.runtime.progress import progress_bar
 from epijax.runtime.threads import single_threaded_blas
 from epijax.solve.accuracy import tolerance
@@ -76,8 +77,7 @@ def sample(
     """
     settings = Settings(seed=seed, chains=chains, draws=draws, method=method)
     posterior = sample_study(Study.checked(model, observations, "sample"), settings, progress=progress)
-    for concern in posterior.diagnostics.warnings:
-        warnings.warn(concern, EpijaxWarning, stacklevel=2)
+    warn(posterior.diagnostics.checks)
     return posterior
 
 
@@ -105,7 +105,7 @@ def sample_study(study: Study, settings: Settings, *, progress: bool = False) ->
             density = Density(study, finer_method(density.method, error))
 
     values, scales, points = collect(density, drawn.frame, drawn.positions)
-    concerns = drawn.diagnostics.warnings
+    concerns = (study.checks if mode is not None else ()) + drawn.diagnostics.checks
     if mode is not None:
         concerns += mode_warnings(density, mode._replace(converged=mode.converged or is_nuts))
         concerns += confounded_parameters(density.target, points, mode.reach)
@@ -113,8 +113,9 @@ def sample_study(study: Study, settings: Settings, *, progress: bool = False) ->
     if "r0" in values:
         concerns += meaningless_r0(values["r0"])
     if error > tolerance():
-        concerns += ("The model cannot be solved at some of the draws, so the intervals may be wrong.",)
-    diagnostics = dataclasses.replace(drawn.diagnostics, solver_error=error, warnings=concerns)
+        message = "The model cannot be solved at some of the draws, so the intervals may be wrong."
+        concerns += (Check("failed_solves", message),)
+    diagnostics = dataclasses.replace(drawn.diagnostics, solver_error=error, checks=concerns)
     method = density.method
     return Posterior(study, values, scales, drawn.statistics, diagnostics, method, settings.method, settings.seed)
 

@@ -10,8 +10,9 @@ import numpyro.distributions as dist
 
 from epijax.core.labels import without_labels
 from epijax.core.model import Parameter
+from epijax.core.transforms.rewiring import changed
 from epijax.core.unknown import is_unknown
-from epijax.runtime.arrays import along_first_axis, is_traced
+from epijax.runtime.arrays import Array, along_first_axis, is_traced
 from epijax.runtime.errors import InputError
 
 SMALLEST_MEAN = 1e-30
@@ -54,6 +55,10 @@ class Noise(eqx.Module):
     @abc.abstractmethod
     def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
         """Random values. `mean` and this object's fields all have the draw as their first axis."""
+
+    def of_sums(self, terms: Array) -> "Noise":
+        """The noise of rows that each add up `terms` independent values. By default it is that of one value."""
+        return self
 
     def unreported(self, rng: np.random.Generator, values: Any, so_far: np.ndarray, rest: np.ndarray) -> np.ndarray:
         """Random amounts yet to come, given `values` where `so_far` was expected, and `rest` is expected later."""
@@ -107,24 +112,33 @@ class NegativeBinomial(Noise):
     """
 
     overdispersion: Parameter = eqx.field(default_factory=lambda: dist.Gamma(0.5, 2.0))
+    terms: Array | None = eqx.field(default=None, init=False, repr=False)
     for_counts: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_positive(self, "overdispersion", self.overdispersion)
 
+    def of_sums(self, terms: Array) -> "NegativeBinomial":
+        return changed(self, terms=terms)
+
+    def _drawn_spread(self, mean: np.ndarray) -> np.ndarray:
+        spread = _by_draw(self.overdispersion, mean)
+        return spread if self.terms is None else spread / along_first_axis(self.terms[:, : mean.shape[1]], mean)
+
     def log_prob(self, values: Any, mean: Any) -> Any:
         spread = _by_group(self.overdispersion, mean)
+        spread = spread if self.terms is None else spread / along_first_axis(self.terms, mean)
         size, odds = 1 / spread, spread * mean
         ways = log_rising_factorial(size, values) - log_rising_factorial(1.0, values)
         return ways + values * jnp.log(odds) - (size + values) * jnp.log1p(odds)
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-        spread = _by_draw(self.overdispersion, mean)
+        spread = self._drawn_spread(mean)
         return _poisson(rng, rng.gamma(1 / spread, spread, mean.shape) * mean)
 
     def unreported(self, rng: np.random.Generator, values: Any, so_far: np.ndarray, rest: np.ndarray) -> np.ndarray:
         # Early and late reports share their row's gamma factor, so the early ones say something of it.
-        size = 1 / _by_draw(self.overdispersion, rest)
+        size = 1 / self._drawn_spread(rest)
         return _poisson(rng, rng.gamma(size + values, 1 / (size + so_far)) * rest)
 
 

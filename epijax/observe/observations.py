@@ -12,20 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 
+from epijax.checks import Check
 from epijax.core.labels import by_label, without_labels
 from epijax.core.model import Model, Parameter
 from epijax.core.parameters import map_labelled, unknowns, with_parameters
 from epijax.core.schedules import is_schedule
 from epijax.core.trajectory import Trajectory
 from epijax.core.transforms.parts import resolve
-from epijax.core.transforms.rewiring import known_numbers
+from epijax.core.transforms.rewiring import changed, known_numbers
 from epijax.core.unknown import Unknown, is_unknown
 from epijax.core.validation.structure import structure_of
 from epijax.data.intervals import as_intervals
+from epijax.observe.censoring import quadrature
 from epijax.observe.columns import as_sums, members_of
 from epijax.observe.delays import Delay, delayed
 from epijax.observe.noise import SMALLEST_MEAN, Binomial, NegativeBinomial, Noise, check_positive
+from epijax.observe.reporting.recognition import Days, recognise
+from epijax.observe.reporting.revisions import delay_from_revisions
 from epijax.observe.surveys import as_survey, labelled_like
 from epijax.observe.timeline import Layout, Timeline, rescaled, week_length
 from epijax.runtime.arguments import positive_number
@@ -66,6 +71,12 @@ class Observation(eqx.Module):
     waited: Any = eqx.field(repr=False)
     """The time from the end of the last value to the date as of which the data were taken."""
     groups: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, repr=False)
+    background: Parameter = None
+    """Counts in a unit of time that the model does not produce, such as stray imports. A fit may set it."""
+    checks: tuple[Check, ...] = eqx.field(default=(), repr=False)
+    """What was found in the data. A fit raises them as warnings, and keeps them."""
+    checks_data: bool = eqx.field(static=True, default=True, repr=False)
+    follows_calendar: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
         self,
@@ -78,6 +89,9 @@ class Observation(eqx.Module):
         delay: Delay | None = None,
         truncation: Delay | None = None,
         as_of: Any = None,
+        vintages: Mapping[Any, pd.Series] | None = None,
+        closed: Days = None,
+        outliers: Days = None,
         groups: Mapping[Any, Sequence[Any]] | None = None,
         every: float | None = None,
         start: float = 0.0,
@@ -89,8 +103,13 @@ class Observation(eqx.Module):
         self.name = name or source
         every = None if every is None else positive_number("every", every)
         week = week_length(data, self.name, every)
+        gaps_may_be_closed = getattr(data, "attrs", {}).get("gaps") != "missing"
         data = rescaled(data, week)
         self.data = as_intervals(data, self.name, None if week else every)
+        self.follows_calendar = closed is not None and closed is not False
+        self.checks_data = closed is not False or outliers is not False
+        if self.follows_calendar:
+            self.data = self.data.without_gaps()
         self.start = start and positive_number("start", start)
         self.noise = NegativeBinomial() if noise is None else noise
         if isinstance(noise, Binomial):
@@ -99,13 +118,64 @@ class Observation(eqx.Module):
                 self.data, labelled_like(rescaled(noise.tested, week), data), self.name, on_one_day=on_one_day
             )
             self.noise = with_parameters(noise, {"tested": tested})
-        self.ascertainment = ascertainment
+        self.ascertainment, self.background = ascertainment, None
         self.weekday = (WeekdayEffect() if weekday else None) if isinstance(weekday, bool | np.bool_) else weekday
-        self.delay, self.truncation = delay, truncation
+        self.delay, self.truncation, self.checks = delay, truncation, ()
+        if vintages is not None:
+            as_of = self._learn_truncation(vintages, as_of)
         self.waited = self._wait_until(as_of)
         self.groups = as_sums(groups, self.data.columns)
         self._check_settings()
         self._check_data()
+        self._recognise(closed, outliers, gaps_may_be_closed)
+
+    def _learn_truncation(self, vintages: Mapping[Any, pd.Series], as_of: Any) -> Any:
+        """Set the truncation from earlier releases, and return the date as of which the data were taken."""
+        if self.truncation is not None:
+            raise InputError("truncation and vintages both say how counts are filled in. Give one of them.")
+        if not isinstance(vintages, Mapping) or len(vintages) < 2:
+            raise InputError(f"vintages must hold at least two releases of the series, by date; got {vintages!r}.")
+        self.truncation, finding = delay_from_revisions(vintages, self.data)
+        self.checks += (finding,)
+        latest = max(vintages, key=lambda day: self.data.place_of(day, "A vintage"))
+        is_current = self.data.place_of(latest, "A vintage") >= self.data.ends[self.data.last_row]
+        return None if self.truncation is None else latest if as_of is None and is_current else as_of
+
+    def _recognise(self, closed: Days, outliers: Days, gaps_may_be_closed: bool) -> None:
+        data = self.data
+        if data.bounds:
+            hidden = np.isin(data.ends, [end for end, _, _ in data.bounds])
+            message = (
+                f"Counts that are given only as a range ({hidden.sum():,} of them: {data.labels(hidden, 4)}) enter "
+                "the likelihood as censored values."
+            )
+            self.checks += (Check("censored", message),)
+        is_stated = [given is not None and given is not False for given in (closed, outliers)]
+        if isinstance(self, Prevalence) or isinstance(self.noise, Binomial) or np.nanmin(data.limits()[0]) < 0:
+            if any(is_stated):
+                raise InputError(
+                    "closed and outliers are for counts of events: an Incidence with no negative value, whose noise "
+                    "is not Binomial."
+                )
+            return
+        if not any(is_stated) and not self.noise.for_counts:
+            return
+        if closed is None and np.size(self.weekday) == 7 and not np.all(self.weekday):
+            closed = False  # the user's own factors allow for closed days
+        self.data, found = recognise(data, closed, outliers, self.completeness(), gaps_may_be_closed=gaps_may_be_closed)
+        self.checks += found
+
+    def completeness(self) -> np.ndarray:
+        """The share of each row's final count that the data should show; rough if the delay is unknown."""
+        data = self.data
+        if self.truncation is None:
+            return np.ones(len(data.ends))
+        age = np.maximum(data.ends[data.last_row] + self.waited - data.ends, 0.0)
+        if unknowns(self.truncation):
+            return np.where(age < 14, 1e-3, 1.0)
+        days = np.linspace(0, np.maximum(data.lengths - 1, 0), 7)
+        later = self.truncation.later_than(as_floats(age + days).ravel(), 1.0)
+        return np.maximum(1 - np.asarray(later).reshape(days.shape).mean(axis=0), 1e-6)
 
     def _wait_until(self, as_of: Any) -> float | None:
         if self.truncation is None:
@@ -146,7 +216,7 @@ class Observation(eqx.Module):
             check_positive(self, "weekday", self.weekday, or_zero=True)
 
     def _check_data(self) -> None:
-        values, noise = self.data.values, self.noise
+        values, noise = self.data.limits()[1], self.noise
         if np.isnan(values).all():
             raise InputError(f"The data for {self.name!r} must hold at least one value; all {values.size} are missing.")
         rule, bad = "", np.isinf(values)
@@ -163,7 +233,7 @@ class Observation(eqx.Module):
                 f"The data for {self.name!r} are not whole numbers, but {type(noise).__name__} noise is for "
                 "counts. If they are rates or averages, the uncertainty will be wrong."
             )
-            warnings.warn(message, EpijaxWarning, stacklevel=4)
+            warnings.warn(EpijaxWarning(message, kind="not_counts"), stacklevel=4)
 
     def in_group_order(self, model: Model) -> "Observation":
         """The same observation, with values by label as arrays in the order of the groups, or of the data's columns."""
@@ -199,11 +269,23 @@ class Observation(eqx.Module):
             layout = layout._replace(lags=jax.tree.map(as_floats, self.delay.on_grid(cells, timeline.cell)))
         if self.truncation is not None and not unknowns(self.truncation):
             layout = layout._replace(reported=as_floats(self._reported(self.truncation, layout, timeline.cell)))
+        reports, spare = self.data.reports(), (0, len(layout.values) - len(self.data.values))
+        if self.follows_calendar and np.any(reports.covered != self.data.regular):
+            terms = np.where(reports.covered > 0, reports.covered / self.data.regular, 1.0)
+            layout = layout._replace(terms=as_floats(np.pad(terms, spare, constant_values=1.0)))
+        if self.data.bounds:
+            low, high = (np.pad(np.nan_to_num(x, nan=1.0), spare, constant_values=1.0) for x in reports[:2])
+            nodes, log_weights = quadrature(low, high, for_counts=self.noise.for_counts)
+            layout = layout._replace(nodes=nodes, log_weights=log_weights)
         changes: dict[str, Any] = {"data": None}
         if isinstance(self.noise, Binomial):
             rows = np.minimum(np.arange(len(layout.values)), len(self.noise.tested) - 1)
             changes["noise.tested"] = self.noise.tested[rows]
-        return with_parameters(self, changes), layout
+        return changed(with_parameters(self, changes), checks=(), checks_data=True, follows_calendar=False), layout
+
+    def for_reports(self, layout: Layout) -> "Observation":
+        """The same observation, with the noise of reports that cover several intervals."""
+        return self if layout.terms is None else changed(self, noise=self.noise.of_sums(layout.terms))
 
     def _reported(self, truncation: Delay, layout: Layout, cell: float) -> Any:
         age = layout.last_seen + self.waited / cell - np.arange(len(layout.row_of_cell))
@@ -227,6 +309,8 @@ class Observation(eqx.Module):
         by_cell *= along_first_axis(seen, by_cell)
         if seen.ndim > 1:
             by_cell = _by_column(by_cell, layout)
+        if self.background is not None:
+            by_cell += cell * self.background
         if self.weekday is not None:
             by_cell *= along_first_axis(jnp.asarray(self.weekday)[layout.weekday_of_cell], by_cell)
         rows = self._by_row(by_cell, layout)
@@ -242,7 +326,10 @@ class Observation(eqx.Module):
         """The log likelihood of each row; 0 for those that are missing or end after `stop`."""
         counted = layout.observed & along_first_axis(layout.ends <= stop, layout.observed)
         mean = jnp.where(counted, jnp.maximum(expected, SMALLEST_MEAN), 1.0)
-        return jnp.where(counted, self.noise.log_prob(layout.values, mean), 0.0)
+        if layout.nodes is None:
+            return jnp.where(counted, self.noise.log_prob(layout.values, mean), 0.0)
+        densities = jax.vmap(lambda values: self.noise.log_prob(values, mean))(layout.nodes)
+        return jnp.where(counted, jax.nn.logsumexp(densities + layout.log_weights, axis=0), 0.0)
 
     @abc.abstractmethod
     def _shape_in(self, model: Model) -> tuple[int, ...]: ...
@@ -274,6 +361,11 @@ class Incidence(Observation):
         truncation: the time from that date until the count shows it, for data whose last rows are still being
             filled in. `Posterior.nowcast` then estimates their final values.
         as_of: the last day whose reports the data hold; by default that of the last row. It needs `truncation`.
+        vintages: the series as it was published on each of several dates, to estimate `truncation` from its revisions.
+        closed: the days with no report of their own, whose cases the next report covers: a list such as
+            `["Sat", "Sun", "2023-12-25"]`, with "auto" in it, or alone, to recognise them from implausible zeros.
+            Left out, every row is taken as it stands, and a fit warns of such zeros unless this is False.
+        outliers: the dates to leave out of the likelihood, such as that of a backlog; "auto" and False as for `closed`.
         groups: for a column that spans several of the model's groups, their labels: `{"0-19": ["0-9", "10-19"]}`.
         every: the length of each interval, where the index does not tell it. 1 for a plain array. Numbered weeks
             need it: 7 if the model's rates are per day, or 1 if they are per week.
@@ -291,7 +383,7 @@ class Incidence(Observation):
                 f"The data for {self.name!r} skip {self.data.skipped} interval(s), which are taken as missing: "
                 f"neither zero, nor part of the next count. Each count covers {self.data.regular:g} time unit(s)."
             )
-            warnings.warn(message, EpijaxWarning, stacklevel=4)
+            warnings.warn(EpijaxWarning(message, kind="uneven_rows"), stacklevel=4)
 
     def _shape_in(self, model: Model) -> tuple[int, ...]:
         flows = structure_of(model).flows
@@ -310,7 +402,8 @@ class Incidence(Observation):
 class Prevalence(Observation):
     """The size of a compartment at the end of each interval, such as patients in bed.
 
-    It takes the arguments of `Incidence`, with a compartment's name as `source`, and no `truncation`.
+    It takes the arguments of `Incidence`, with a compartment's name as `source`, and no `truncation`, `vintages`,
+    `closed` or `outliers`.
     With `Binomial` noise it is a survey, and each row covers only its own day.
     """
 

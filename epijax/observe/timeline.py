@@ -33,6 +33,9 @@ class Layout(NamedTuple):
         members: for each column of the data, 1 for the model's groups that it counts; None if they match.
         lags: the delay on this grid, if it is known.
         reported: the share of each cell's count that has been reported, if the truncation is known.
+        terms: how many regular intervals each report adds up, where a reporting calendar makes that other than 1.
+        nodes, log_weights: (node, row) values whose weighted densities add up to the chance of a report, where
+            some are censored.
     """
 
     values: Any
@@ -45,6 +48,9 @@ class Layout(NamedTuple):
     members: Any = None
     lags: Any = None
     reported: Any = None
+    terms: Any = None
+    nodes: Any = None
+    log_weights: Any = None
 
 
 class Timeline(NamedTuple):
@@ -98,13 +104,18 @@ class Timeline(NamedTuple):
         rows = -(-cells // int(widths.min()))
         row_of_cell = np.searchsorted(last, np.arange(cells), side="right").astype(np.int32)
         row_of_cell[np.arange(cells) < np.append(last - widths, cells)[row_of_cell]] = rows
+        reports = series.reports()
+        reporting_row = np.where(reports.row < len(ends), reports.row, rows)
+        row_of_cell = np.pad(reporting_row, (0, rows + 1 - len(ends)), constant_values=rows)[row_of_cell].astype(
+            np.int32
+        )
         first_weekday = self.origin.weekday() + 1 if self.origin else 0
         weekdays = (first_weekday + (np.arange(cells) + 0.5) * self.cell).astype(np.int32) % 7
 
         def pad(array: np.ndarray, fill: Any) -> np.ndarray:
             return np.concatenate([array, np.full((rows - len(array), *array.shape[1:]), fill, array.dtype)])
 
-        values = pad(series.values, np.nan)
+        values = pad(reports.values, np.nan)
         observed = ~np.isnan(values)
         filled = as_floats(np.where(observed, values, 1.0))
         last_seen = np.asarray(last[series.last_row] - 1)
@@ -132,6 +143,8 @@ def rescaled(data: Any, week: float | None) -> Any:
     scaled = data.set_axis(data.index.to_numpy(float) * week)
     spans = {str(float(label) * week): length * week for label, length in data.attrs.get("spans", {}).items()}
     scaled.attrs = {"interval": data.attrs["interval"] * week, "spans": spans} if "interval" in data.attrs else {}
+    if "bounds" in data.attrs:
+        scaled.attrs["bounds"] = {str(float(label) * week): pair for label, pair in data.attrs["bounds"].items()}
     return scaled
 
 

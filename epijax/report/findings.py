@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epijax.checks import Check, doubts, warn
 from epijax.core.parameters import outermost
-from epijax.inference.diagnostics.model_checks import confounded_pair
+from epijax.data.intervals import runs
+from epijax.data.notes import listed
 from epijax.inference.priors.change_points import ChangePoints
 from epijax.inference.priors.processes import Process
 from epijax.inference.priors.waves import Waves
@@ -40,13 +42,25 @@ def _estimate(draws: np.ndarray) -> Estimate:
     return dict(zip(BAND, map(finite, (median, *spread)), strict=True))
 
 
+def _uninformed(rt: pd.DataFrame) -> Check:
+    labels = [moment(label) for label in rt.index]
+    spans = [
+        f"{labels[a]} to {labels[b - 1]}" if b - a > 1 else labels[a] for a, b in runs(rt["uninformed"].to_numpy())
+    ]
+    return Check("uninformed", f"The data say little of Rt on {listed(spans, 8)}, for want of cases or of reports.")
+
+
 def _expected(posterior: Posterior, number: int, days: float) -> tuple[np.ndarray, int]:
     """A series free of noise, as (draw, row) up to the forecast's end; and how many rows are in the past."""
     study, again = posterior.replay(days)
     seen = study.observations[number]
     ahead = study.timeline.ends(seen.data, float(seen.start)) - posterior.horizon
     values = again.expected[number].reshape(len(again.ok), len(ahead), -1).sum(axis=2)
-    values = values / seen.data.lengths if isinstance(seen, Incidence) else values
+    if isinstance(seen, Incidence):  # a closed day takes the rate of the report that covers it
+        reports = seen.data.reports()
+        values = (values / np.where(reports.covered > 0, reports.covered, np.nan))[
+            :, np.minimum(reports.row, len(ahead) - 1)
+        ]
     return values[:, ahead - seen.data.regular < days - 1e-9], int((ahead <= 1e-9).sum())
 
 
@@ -56,6 +70,8 @@ class SeriesFindings:
 
     Attributes:
         total: the forecast summed over its rows and groups, where the series counts events.
+        weekly: its total in each whole 7 days after the last row, by their last day.
+        observed: how many reports were fitted.
         covered: how many observed values lie within the fit's 95% interval; None without intervals.
     """
 
@@ -63,6 +79,7 @@ class SeriesFindings:
     fitted: pd.DataFrame
     forecast: pd.DataFrame
     total: Estimate | None
+    weekly: pd.DataFrame
     observed: int
     covered: int | None
 
@@ -70,15 +87,38 @@ class SeriesFindings:
     def of(cls, posterior: Posterior, seen: Observation, days: float) -> "SeriesFindings":
         fitted = posterior.fitted(seen.name)
         forecast = posterior.forecast(days, seen.name)[BAND] if days else fitted.iloc[:0][BAND]
-        total = None
+        total, weeks = None, {}
         if len(forecast) and isinstance(seen, Incidence):
             _, times, draws = posterior.predictive(seen.name, days)
-            ahead = draws[:, times > posterior.horizon + 1e-9].reshape(len(draws), -1)[:, : len(forecast)]
-            total = _estimate(ahead.sum(axis=1))
-            total |= {"lower": None, "upper": None} if posterior.algorithm == "map" else {}
-        inside = fitted["observed"].between(fitted["lower"], fitted["upper"])
+            ahead, draws = times - posterior.horizon, draws.reshape(len(draws), len(times), -1).sum(axis=2)
+
+            def total_of(rows: np.ndarray) -> Estimate:
+                band = _estimate(draws[:, rows].sum(axis=1))
+                return band | {"lower": None, "upper": None} if posterior.algorithm == "map" else band
+
+            total = total_of((ahead > 1e-9) & (ahead - seen.data.regular < days - 1e-9))
+            if np.isclose(7 / seen.data.regular, round(7 / seen.data.regular)):  # or no rows add up to a week
+                ends = range(7, int(days) + 1, 7)
+                weeks = {end: total_of((ahead > end - 7 + 1e-9) & (ahead <= end + 1e-9)) for end in ends}
+        index = posterior.study.timeline.index(posterior.horizon + np.array(list(weeks)))
+        weekly = pd.DataFrame(list(weeks.values()), index, BAND, float)
+        spare = (0, len(fitted) - seen.data.values.size)
+        low, high = (np.pad(x.ravel(), spare, constant_values=np.nan) for x in seen.data.reports()[:2])
+        inside = (high >= fitted["lower"]) & (low <= fitted["upper"])
         covered = None if posterior.algorithm == "map" else int(inside.sum())
-        return cls(seen, fitted, forecast, total, int(fitted["observed"].count()), covered)
+        return cls(seen, fitted, forecast, total, weekly, int(np.isfinite(low).sum()), covered)
+
+    @property
+    def span(self) -> pd.Index:
+        """The labels of the first and the last row that hold a value."""
+        rows = np.flatnonzero(np.isfinite(self.observation.data.limits()[0]))
+        return self.fitted.index.get_level_values(0)[rows[[0, -1]]]
+
+    @property
+    def missing(self) -> int:
+        """How many rows have no value, and are covered by no other."""
+        data = self.observation.data
+        return int(np.isnan(data.limits()[0][~data.closed]).sum()) + len(self.fitted) - data.values.size
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +128,7 @@ class Findings:
     Attributes:
         r0, rt: None for a model that has no reproduction number.
         chance_above_one: the share of draws in which the last Rt is above 1.
-        warnings: every reason for doubt: the fit's own, then any from making the forecast.
+        checks: the fit's own, then those from making the forecast and Rt.
         in_days: whether time is known to be in days, as it is with dates.
     """
 
@@ -99,13 +139,13 @@ class Findings:
     r0: Estimate | None
     rt: pd.DataFrame | None
     chance_above_one: float | None
-    warnings: tuple[str, ...]
+    checks: tuple[Check, ...]
     in_days: bool
 
     @classmethod
     def of(cls, posterior: Posterior, forecast_days: float, *, in_days: bool = False) -> "Findings":
-        warnings = list(posterior.diagnostics.warnings)
-        with recording_warnings(warnings):
+        checks = list(posterior.diagnostics.checks)
+        with recording_warnings(checks):
             series = tuple(SeriesFindings.of(posterior, seen, forecast_days) for seen in posterior.observations)
         r0 = _estimate(posterior.draws["r0"]) if "r0" in posterior.draws else None
         rt, chance, draws = None, None, posterior.replay()[1].rt
@@ -113,8 +153,25 @@ class Findings:
             rt = posterior.rt()
             last = draws[:, len(rt) - 1]
             chance = float(np.mean(last > 1)) if posterior.size > 1 and np.isfinite(last).all() else None
+            if rt["uninformed"].any() and posterior.algorithm != "prior":
+                checks.append(_uninformed(rt))
+                warn(checks[-1:])
         in_days = in_days or posterior.origin is not None
-        return cls(posterior, forecast_days, series, posterior.summary(), r0, rt, chance, tuple(warnings), in_days)
+        return cls(posterior, forecast_days, series, posterior.summary(), r0, rt, chance, tuple(checks), in_days)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Every reason for doubt."""
+        return doubts(self.checks)
+
+    @property
+    def notices(self) -> list[str]:
+        """What was recognised in the data, and allowed for."""
+        return [check.message for check in self.checks if check.subject == "notice" and check.kind != "correction"]
+
+    def is_uninformed(self, row: int) -> bool:
+        """Whether the data say little of Rt in this row: 0 for the start, -1 for the present."""
+        return self.rt is not None and self.posterior.algorithm != "prior" and bool(self.rt["uninformed"].iloc[row])
 
     @property
     def present_rt(self) -> Estimate | None:
@@ -137,7 +194,8 @@ class Findings:
 
         In a short series the ridge reaches the present Rt and the forecast, so the draws are asked.
         """
-        names = sorted(confounded_pair(self.warnings[0])) if len(self.warnings) == 1 else []
+        found = [check for check in self.checks if check.subject != "notice"]
+        names = sorted(found[0].parameters) if [check.kind for check in found] == ["confounded"] else []
         if self.rt is None or not re.fullmatch(r"beta\.(\S+\.)?start initial\.\S+", " ".join(names)):
             return False
         again = self.posterior.replay(self.forecast_days)[1]
@@ -169,6 +227,8 @@ class Findings:
         median = (self.present_rt or {}).get("median")
         if median is None:
             return None
+        if self.is_uninformed(-1):
+            return "unclear"
         chance = self.chance_above_one
         if chance is None:  # a best fit alone cannot be sure
             return "probably growing" if median > 1 else "probably shrinking"

@@ -32,7 +32,7 @@ def write_outputs(
     simulated: bool = False,
     in_days: bool = False,
 ) -> dict[str, Any]:
-    """Write all six files or none, and return what summary.json holds.
+    """Write all seven files or none, and return what summary.json holds.
 
     The options are `write_report`'s, and `in_days` says that a series without dates is numbered by day.
     """
@@ -44,6 +44,7 @@ def write_outputs(
         "fit.nc": file_bytes(posterior),
         "rt.csv": _band_csv(pd.DataFrame(columns=BAND) if findings.rt is None else findings.rt),
         "forecast.csv": _band_csv(findings.series[0].forecast),
+        "forecast_weekly.csv": _band_csv(findings.series[0].weekly),
         "fit.png": stacked(pictures.over_time, str(title), _subtitle(findings, context)),
         "report.html": page_bytes(findings, pictures, context),
         "summary.json": json.dumps(summary, indent=2, allow_nan=False).encode() + b"\n",
@@ -86,11 +87,13 @@ def _summary(findings: Findings, context: Context) -> dict[str, Any]:
         },
         "trust": {"level": trust.level, "verdict": trust.verdict},
         "warnings": list(findings.warnings),
+        "checks": [{"kind": check.kind, "message": check.message} for check in findings.checks],
+        "uninformed": [] if findings.rt is None else [*map(moment, findings.rt.index[findings.rt["uninformed"]])],
         "forecast_caution": wording.forecast_caution(findings),
         "diagnostics": {
             name: finite(value) if isinstance(value, float) else value
             for name, value in diagnostics.items()
-            if name != "warnings"
+            if name != "checks"
         },
         "series": [_series(series) for series in findings.series],
         "estimates": {
@@ -112,13 +115,12 @@ def _summary(findings: Findings, context: Context) -> dict[str, Any]:
 
 
 def _series(series: SeriesFindings) -> dict[str, Any]:
-    times = series.fitted["observed"].dropna().index.get_level_values(0)
     return {
         "name": series.observation.name,
-        "first": moment(times[0]),
-        "last": moment(times[-1]),
+        "first": moment(series.span[0]),
+        "last": moment(series.span[-1]),
         "observed": series.observed,
-        "missing": len(series.fitted) - series.observed,
+        "missing": series.missing,
         "within_interval": series.covered,
         "forecast_total": series.total,
     }

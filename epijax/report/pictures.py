@@ -15,15 +15,21 @@ from matplotlib.figure import Figure
 
 from epijax.core.plotting.diagram import flow_diagram
 from epijax.core.plotting.style import COLOURS
-from epijax.inference.results.figures import draw_fit, draw_rt, draw_schedule
+from epijax.inference.results.figures import draw_fit, draw_rt, draw_schedule, is_per_interval
 from epijax.observe.observations import Incidence
 from epijax.report.findings import Findings, SeriesFindings
 from epijax.report.prior_curves import Curve, start_prior_curves
 from epijax.report.wording import meaning, span
+from epijax.runtime.errors import EpijaxWarning
 
 # Narrow figures with large type stay legible on a phone. Margins are fixed, as a layout engine draws twice.
 _WIDTH, _DPI = 6.4, 180
 _STYLE: Any = ["default", {"font.size": 11, "legend.fontsize": 10, "legend.columnspacing": 1, "text.parse_math": False}]
+_TITLES = {
+    "beta": "The transmission rate, β(t)",
+    "imports": "Imported cases",
+    "introductions": "Estimated infections from outside",
+}
 _MOST_PRIORS, _MOST_GROUPS, _MOST_COMPARTMENTS = 12, 12, 30
 
 
@@ -61,6 +67,7 @@ def _house_style() -> Iterator[None]:
     """One look, whatever the user's matplotlib settings."""
     with style.context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page has the same words as text
+        warnings.simplefilter("ignore", EpijaxWarning)  # the findings have raised them already
         yield
 
 
@@ -91,8 +98,10 @@ def _over_time(findings: Findings) -> list[Picture]:
     band = "" if posterior.algorithm == "map" else " The line is the median and the band is the 95% interval."
     panels: list[tuple[str, str, Axes]] = []
 
-    def panel(title: str, caption: str, draw: Callable[..., None], *arguments: Any, height: float = 2.6) -> Axes:
-        ax = _axes(_WIDTH, height, left=1.05, bottom=0.52, right=0.15, top=0.36)
+    def panel(
+        title: str, caption: str, draw: Callable[..., None], *arguments: Any, height: float = 2.6, top: float = 0.36
+    ) -> Axes:
+        ax = _axes(_WIDTH, height, left=1.05, bottom=0.52, right=0.15, top=top)
         draw(ax, posterior, *arguments)
         panels.append((title, caption + band, ax))
         return ax
@@ -101,17 +110,20 @@ def _over_time(findings: Findings) -> list[Picture]:
         name = series.observation.name
         title = "Data, fit and forecast" if findings.forecast_days else "Data and fit"
         title += f": {name}" if len(findings.series) > 1 else ""
-        ax = panel(title, "", draw_fit, name, findings.forecast_days, height=3.3)
+        data = series.observation.data
+        top = 0.6 if data.closures or data.excluded or data.bounds else 0.36  # their marks need a second row of legend
+        ax = panel(title, "", draw_fit, name, findings.forecast_days, height=2.94 + top, top=top)
         ax.set_ylabel(_unit(series, in_days=findings.in_days), parse_math=False)
         _name_groups(ax, series)
         panels[-1] = title, _fit_caption(series, ax.get_ylim()[1]) + band, ax
     if findings.rt is not None:
         caption = "The number of people that each case infects. Infections grow while it is above the dashed line."
         caption += "" if findings.provisional_from is None else " New data will revise the hatched part."
+        caption += " The data say little of the grey part." if findings.rt["uninformed"].any() else ""
         panel("The reproduction number, Rt", caption, draw_rt)
     for name, values in posterior.replay()[1].schedules.items():
         if values[0, 0].size <= _MOST_GROUPS:
-            title = "The transmission rate, β(t)" if name == "beta" else f"The parameter {name}"
+            title = _TITLES.get(name, f"The parameter {name}")
             caption = "How it changed over the period of the data" + (", in each group." if values.ndim > 2 else ".")
             ax = panel(title, caption, draw_schedule, name)
             if name == "beta" and findings.in_days:
@@ -141,7 +153,7 @@ def _unit(series: SeriesFindings, *, in_days: bool) -> str:
     name = _shortened(seen.name, 18)
     if not isinstance(seen, Incidence):
         return f"{name}, people" if seen.noise.for_counts else name
-    if np.ptp(seen.data.lengths):
+    if np.ptp(seen.data.lengths) and not (is_per_interval(seen) and series.fitted.index.nlevels == 1):
         return f"{name} per interval"
     named = {1.0: "day", 7.0: "week"} if in_days else {1.0: "time unit"}
     return f"{name} per {named.get(seen.data.regular) or span(seen.data.regular, in_days=in_days)}"
@@ -151,6 +163,8 @@ def _fit_caption(series: SeriesFindings, top: float) -> str:
     caption = "Dots are the data, blue is the fit" + (" and orange is the forecast." if len(series.forecast) else ".")
     if series.fitted.index.nlevels > 1:
         caption += " Each group has its own line."
+    elif is_per_interval(series.observation):
+        caption += " A report that covers several days is drawn as their mean."
     if (series.forecast.to_numpy() > top).any():
         caption += " The forecast reaches above the top of the figure; its table has the full range."
     return caption

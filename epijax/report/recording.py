@@ -4,18 +4,19 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 
+from epijax.checks import Check
 from epijax.runtime.errors import EpijaxWarning
 
 
 @contextlib.contextmanager
-def recording_warnings(messages: list[str]) -> Iterator[None]:
-    """Add the block's `EpijaxWarning`s to `messages`, once each. All warnings are raised again as it ends."""
+def recording_warnings(checks: list[Check]) -> Iterator[None]:
+    """Add the block's `EpijaxWarning`s to `checks`, once each. All warnings are raised again as it ends."""
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EpijaxWarning)  # a filter on the terminal must not clean the report
             yield
     finally:
         for text, warning in {str(warning.message): warning for warning in caught}.items():
-            if issubclass(warning.category, EpijaxWarning) and text not in messages:
-                messages.append(text)
+            if isinstance(warning.message, EpijaxWarning) and all(text != check.message for check in checks):
+                checks.append(Check.of(warning.message))
             warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from epijax.inference.diagnostics.convergence import ABOUT_INPUT
 from epijax.inference.priors.change_points import ChangePoints
+from epijax.inference.priors.introductions import RestartingWalk
 from epijax.inference.priors.processes import DampedTrend, GaussianProcess, MeanReverting, RandomSpline, RandomWalk
 from epijax.inference.priors.waves import Waves
 from epijax.report.findings import BAND, Estimate, Findings, SeriesFindings, finite
@@ -26,6 +26,7 @@ _MEANINGS = {
     "beta.start": "transmission rate at the start",
     "beta.scale": "how fast transmission changes",
     "initial.I": "people infectious at the start",
+    "background": "stray cases, a day",
     "overdispersion": "noise in the counts",
     "ascertainment": "share that is reported",
 }
@@ -34,6 +35,7 @@ _MEANINGS = {
 _CARRIES_ON = "{} carries on at its present level, with random drift up or down"
 _FUTURES: dict[type, str] = {
     RandomWalk: _CARRIES_ON,
+    RestartingWalk: _CARRIES_ON,
     RandomSpline: _CARRIES_ON,
     MeanReverting: "{} drifts back towards a usual level",
     GaussianProcess: "{} drifts back towards its long-run mean",
@@ -113,6 +115,8 @@ def headline(findings: Findings) -> str:
         doubt = (
             ", by a fit whose input is in doubt" if _input_in_doubt(findings) else ", by a fit that failed its checks"
         )
+    if findings.is_uninformed(-1):
+        return f"The data say too little to tell whether the epidemic was growing {when}{doubt}."
     if findings.trend == "unclear":
         return f"It is unclear whether the epidemic was growing {when}{doubt}."
     return f"The epidemic was {findings.trend} {when}{doubt}."
@@ -121,7 +125,13 @@ def headline(findings: Findings) -> str:
 def answer(findings: Findings) -> list[str]:
     """The sentences that follow the headline."""
     sentences = []
-    if findings.rt is not None and findings.present_rt is not None:
+    if findings.rt is not None and findings.is_uninformed(-1):
+        text = "Rt, the average number of people that each case infects, is not known for the end of the data."
+        if len(known := findings.rt[~findings.rt["uninformed"]]):
+            last = {column: finite(known[column].iloc[-1]) for column in BAND}
+            text += f" It was last known {_on(known.index[-1], findings)}, at {_with_interval(last, ratio)}."
+        sentences.append(text)
+    elif findings.rt is not None and findings.present_rt is not None:
         text = (
             f"Rt, the average number of people that each case infects, was {_with_interval(findings.present_rt, ratio)}"
             " at the end of the data. Infections grow while it is above 1."
@@ -129,19 +139,26 @@ def answer(findings: Findings) -> list[str]:
         if findings.chance_above_one is not None:
             text += f" The chance that it is above 1 is {percent(findings.chance_above_one)}."
         sentences.append(text)
-    if findings.provisional_from is not None and findings.posterior.algorithm != "prior":
+    if (
+        findings.provisional_from is not None
+        and findings.posterior.algorithm != "prior"
+        and not findings.is_uninformed(-1)
+    ):
         first = day(findings.provisional_from, in_days=findings.in_days)
         sentences.append(
             f"Rt is provisional from {first}: the latest infections have barely shown "
             "in the data, and new data will revise it."
         )
-    if findings.r0 is not None:
+    if findings.r0 is not None and findings.is_uninformed(0):
+        sentences.append("R0 is not known, as the data say little of transmission at their start.")
+    elif findings.r0 is not None:
         sentences.append(
             "R0, the number that one case would have infected at the start, in a population untouched by the "
             f"epidemic, was {_with_interval(findings.r0, ratio)}."
         )
         if "transmission" in map(_subject, findings.processes) and findings.posterior.algorithm != "prior":
             sentences[-1] += " As transmission varies in time, R0 rests on the first period of the data."
+    sentences += [_next_week(findings, series) for series in findings.series if len(series.weekly) > 1]
     outlooks = [_outlook(findings, series) for series in findings.series if len(series.forecast)]
     if outlooks:
         outlooks[-1] += f" {_assumed_future(findings)}"
@@ -177,6 +194,13 @@ def forecast_caution(findings: Findings) -> str | None:
     )
 
 
+def _next_week(findings: Findings, series: SeriesFindings) -> str:
+    first = {column: finite(series.weekly[column].iloc[0]) for column in BAND}
+    write = count if series.observation.noise.for_counts else number
+    period = f"{span(7, in_days=findings.in_days)} to {day(series.weekly.index[0], in_days=findings.in_days)}"
+    return f"In the {period}, reports of {series.observation.name} should add up to {_with_interval(first, write)}."
+
+
 def _outlook(findings: Findings, series: SeriesFindings) -> str:
     name, last = series.observation.name, series.forecast.index.get_level_values(0)[-1]
     end = day(last, in_days=findings.in_days)
@@ -192,7 +216,7 @@ def _outlook(findings: Findings, series: SeriesFindings) -> str:
 
 
 def _input_in_doubt(findings: Findings) -> bool:
-    return any(warning.startswith(ABOUT_INPUT) for warning in findings.warnings)
+    return any(check.subject == "input" for check in findings.checks)
 
 
 def trust(findings: Findings) -> Trust:
@@ -202,11 +226,13 @@ def trust(findings: Findings) -> Trust:
     if findings.only_the_start_in_doubt:
         detail = "The present Rt and the forecast hardly depend on them, and the fit passed its other checks."
         return Trust("limited", "Do not rely on R0 or the earliest Rt.", detail + method)
-    if own := findings.posterior.diagnostics.warnings:
-        if all(warning.startswith(ABOUT_INPUT) for warning in own):
+    if in_doubt := {check.subject for check in findings.checks} & {"input", "fit"}:
+        if in_doubt == {"input"}:
             detail = "If the data or the model are not what you meant, every number here may be wrong."
             return Trust("poor", "Check the input before you rely on this fit.", detail + method)
         return Trust("poor", "Do not rely on this fit as it stands.", "It raised these warnings:")
+    if any(check.kind == "forecast_jump" for check in findings.checks):
+        return Trust("poor", "Do not rely on this forecast.", "It disagrees with the latest data." + method)
     if findings.warnings:
         return Trust("limited", "Treat the forecast with care.", "The fit itself raised no warning." + method)
     if algorithm == "prior":
@@ -214,6 +240,8 @@ def trust(findings: Findings) -> Trust:
     if algorithm == "map":
         detail = "It says nothing of the uncertainty, which may be large. Sample with NUTS before deciding anything."
         return Trust("limited", "This is a single best fit, with no intervals.", detail)
+    if findings.is_uninformed(-1):
+        return Trust("limited", "The present Rt is not known.", "The fit passed its checks." + method)
     covered = sum(series.covered or 0 for series in findings.series)
     observed = sum(series.observed for series in findings.series)
     detail = (

@@ -24,7 +24,15 @@ class SolveError(EpijaxError, RuntimeError):
 
 
 class EpijaxWarning(UserWarning):
-    """A result was returned, with a reason to look at it twice."""
+    """A result was returned, with a reason to look at it twice.
+
+    Attributes:
+        kind: for a warning from reading data or from a fit, a name that stays the same between releases.
+    """
+
+    def __init__(self, *message: object, kind: str = "input") -> None:
+        super().__init__(*message)
+        self.kind = kind
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str], *, where: str = "") -> UnknownNameError:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from epijax import load
+from epijax.checks import doubts
 from epijax.cli.app import main
 from epijax.cli.demo import simulated_cases
 from epijax.cli.fitting import Fitting
@@ -72,10 +73,10 @@ def test_warnings_about_the_input_reach_every_file(epijax, tmp_path):
 def test_a_routine_correction_casts_no_doubt(tmp_path):
     rising = simulated_cases()[:28].cumsum()
     rising.mask(rising.index == rising.index[3], -2).to_csv(tmp_path / "rising.csv")
-    doubts = [Selection(cumulative=said).read(tmp_path / "rising.csv").attrs["doubts"] for said in (None, False)]
-    assert len(doubts[0]) == 1 and "--no-cumulative (cumulative=False" in doubts[0][0] and doubts[1] == []
+    found = [doubts(Selection(cumulative=said).read(tmp_path / "rising.csv").attrs["checks"]) for said in (None, False)]
+    assert len(found[0]) == 1 and "--no-cumulative (cumulative=False" in found[0][0] and found[1] == ()
     (rising.diff() - 2 * (rising.diff().median())).to_csv(tmp_path / "changes.csv")
-    assert "Set to missing" in Selection().read(tmp_path / "changes.csv").attrs["doubts"][0]
+    assert "Set to missing" in doubts(Selection().read(tmp_path / "changes.csv").attrs["checks"])[0]
 
 
 @pytest.mark.parametrize("transmission", ["waves", "walk"])

@@ -3,6 +3,7 @@
 import dataclasses
 import errno
 import io
+import json
 import os
 import shutil
 import subprocess
@@ -54,7 +55,7 @@ def test_a_loaded_fit_is_the_same_fit_and_nothing_compiles(school, tmp_path, com
 
 def test_xarray_sees_the_draws_the_data_and_the_versions(school, saved):
     with xarray.open_datatree(saved, engine="h5netcdf") as tree:
-        assert (tree.attrs["format_version"], tree.attrs["seed"]) == (1, 0)
+        assert (tree.attrs["format_version"], tree.attrs["seed"]) == (2, 0)
         assert (tree.attrs["epijax_version"], tree.attrs["numpy_version"]) == (ej.__version__, np.__version__)
         assert tree["posterior/beta"].dims == ("chain", "draw") and tree["sample_stats/diverging"].dtype == bool
         np.testing.assert_array_equal(tree["posterior/r0"], school["r0"])
@@ -112,6 +113,16 @@ class TestVersion1:
         # NumPy does not promise its random streams for ever. A median of 200 draws is good to 9% of their sd.
         sd = (forecast["upper"] - forecast["lower"]).to_numpy() / 4
         assert np.all(np.abs(old.forecast(7)["median"].to_numpy() - forecast["median"]) < 0.5 * sd)
+
+    def test_its_warnings_keep_their_text_and_gain_their_kinds(self):
+        path = FIXTURES / "doubted-v1.nc"
+        with h5py.File(path) as file:
+            texts = json.loads(file.attrs["description"])["fit"]["diagnostics"]["fields"]["warnings"]["items"]
+        doubted = ej.load(path)
+        assert list(doubted.diagnostics.warnings) == texts
+        assert [check.kind for check in doubted.diagnostics.checks] == ["input", "input"]
+        rt = pd.read_csv(FIXTURES / "doubted-v1-rt.csv", index_col=0)
+        np.testing.assert_allclose(doubted.rt()[rt.columns], rt, rtol=1e-5)
 
     def test_its_model_is_the_one_that_scipy_solves_from_the_raw_file(self, old):
         with h5py.File(VERSION_1) as file:
@@ -210,8 +221,8 @@ def test_one_changed_byte_is_refused(school, copy, part):
 
 def test_a_newer_format_is_refused(copy):
     with h5py.File(copy, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(ej.InputError, match=r"format version 2.*Upgrade epijax"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(ej.InputError, match=r"format version 3.*Upgrade epijax"):
         ej.load(copy)
 
 

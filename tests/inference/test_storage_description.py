@@ -18,6 +18,7 @@ import pytest
 from numpyro.distributions import constraints, transforms
 
 import epijax as ej
+from epijax.checks import Check
 from epijax.core.parameters import normalise
 from epijax.inference.diagnostics.convergence import Diagnostics
 from epijax.inference.storage import names
@@ -143,8 +144,8 @@ def test_plain_values_keep_their_types():
 
 
 def test_a_field_added_since_takes_its_default():
-    description = described(Diagnostics(max_rhat=1.5, pareto_k=0.2, warnings=("low",)))
-    del description["fields"]["pareto_k"], description["fields"]["warnings"]
+    description = described(Diagnostics(max_rhat=1.5, pareto_k=0.2, checks=(Check("ess", "low"),)))
+    del description["fields"]["pareto_k"], description["fields"]["checks"]
     assert built(description) == Diagnostics(max_rhat=1.5)
 
 

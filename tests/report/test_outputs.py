@@ -15,7 +15,7 @@ from epijax.report import outputs
 from epijax.report.folder import replace_together
 from epijax.report.outputs import write_outputs
 
-FILES = ["fit.nc", "fit.png", "forecast.csv", "report.html", "rt.csv", "summary.json"]
+FILES = ["fit.nc", "fit.png", "forecast.csv", "forecast_weekly.csv", "report.html", "rt.csv", "summary.json"]
 BAND = ["median", "lower", "upper"]
 
 

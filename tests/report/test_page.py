@@ -15,6 +15,7 @@ from matplotlib import pyplot
 from scipy import special, stats
 
 import epijax as ej
+from epijax.checks import Check
 from epijax.core.unknown import Unknown
 from epijax.inference.density.problem import Study
 from epijax.inference.diagnostics.convergence import Diagnostics
@@ -120,9 +121,9 @@ def test_the_headline_is_as_sure_as_the_draws(walk, chance, words):
 
 def test_any_warning_takes_away_trust(school):
     findings = Findings.of(school, 0)
-    warned = dataclasses.replace(school, diagnostics=Diagnostics(warnings=("The chains disagree.",)))
+    warned = dataclasses.replace(school, diagnostics=Diagnostics(checks=(Check("rhat", "The chains disagree."),)))
     assert wording.trust(findings).level == "good"
-    doubted = dataclasses.replace(findings, posterior=warned)
+    doubted = Findings.of(warned, 0)
     assert wording.trust(doubted).level == "poor" and "failed its checks" in wording.headline(doubted)
 
 

@@ -6,15 +6,17 @@ import numpyro.distributions as dist
 import pytest
 
 import epijax as ej
+from epijax.checks import Check
 from epijax.cli.demo import simulated_cases
 from epijax.cli.fitting import Fitting
 from epijax.inference.density.problem import Study
-from epijax.inference.diagnostics.convergence import Diagnostics, with_input_warnings
+from epijax.inference.diagnostics.convergence import Diagnostics
 from epijax.inference.sample import Settings, sample_study
 from epijax.report import wording
 from epijax.report.findings import Findings
 from epijax.report.recording import recording_warnings
 
+DISAGREE = Check("rhat", "The chains disagree.")
 START = dist.LogNormal(-1.0, 0.5)
 
 
@@ -28,12 +30,12 @@ def with_ridge_warning(days, hidden):
     cases = simulated_cases()[:days].astype(float)
     cases.iloc[:hidden] = np.nan
     posterior = approximate(cases)
-    (ridge,) = [text for text in posterior.diagnostics.warnings if "initial.I and beta.start" in text]
+    (ridge,) = [check for check in posterior.diagnostics.checks if "initial.I and beta.start" in check.message]
     return posterior, ridge
 
 
-def findings_with(posterior, *texts, days=28):
-    return Findings.of(dataclasses.replace(posterior, diagnostics=Diagnostics(warnings=texts)), days)
+def findings_with(posterior, *checks, days=28):
+    return Findings.of(dataclasses.replace(posterior, diagnostics=Diagnostics(checks=checks)), days)
 
 
 @pytest.mark.slow
@@ -42,7 +44,7 @@ def test_a_ridge_at_the_start_of_a_long_series_puts_only_r0_in_doubt():
     findings = findings_with(posterior, ridge)
     assert wording.trust(findings)[:2] == ("limited", "Do not rely on R0 or the earliest Rt.")
     assert "checks" not in wording.headline(findings)
-    for others in [(ridge, "The chains disagree."), (ridge.replace("beta.start", "cases.ascertainment"),)]:
+    for others in [(ridge, DISAGREE), (dataclasses.replace(ridge, parameters=("initial.I", "cases.ascertainment")),)]:
         assert wording.trust(findings_with(posterior, *others)).level == "poor"
 
 
@@ -53,12 +55,10 @@ def test_the_same_ridge_in_a_short_series_puts_the_whole_fit_in_doubt():
 
 def test_a_warning_about_the_input_does_not_hide_a_failed_check(school):
     def verdict(*own):
-        diagnostics = with_input_warnings(Diagnostics(warnings=own), ["It looks cumulative.", *own])
-        assert len(diagnostics.warnings) == 1 + len(own)
-        return wording.trust(findings_with(school, *diagnostics.warnings, days=0))[:2]
+        return wording.trust(findings_with(school, Check("looks_cumulative", "It looks so."), *own, days=0))[:2]
 
     assert verdict() == ("poor", "Check the input before you rely on this fit.")
-    assert verdict("The chains disagree.") == ("poor", "Do not rely on this fit as it stands.")
+    assert verdict(DISAGREE) == ("poor", "Do not rely on this fit as it stands.")
 
 
 def test_forecast_runs_that_were_lost_reach_the_verdict(school):
@@ -78,7 +78,7 @@ def test_a_warning_is_recorded_even_where_it_is_not_shown():
         with recording_warnings(messages):
             warnings.warn("ours", ej.EpijaxWarning, stacklevel=1)
             warnings.warn("another library's", RuntimeWarning, stacklevel=1)
-    assert (messages, [str(one.message) for one in shown]) == (["ours"], ["another library's"])
+    assert (messages, [str(one.message) for one in shown]) == ([Check("input", "ours")], ["another library's"])
 
 
 @pytest.mark.parametrize(

@@ -33,10 +33,16 @@ class WithBirths(Transform):
         if self.recruitment is None:
             births = (mu if self.birth_rate is None else on_axes("birth_rate", self.birth_rate, shape)) * y.total
         else:
-            recruitment = on_axes("recruitment", self.recruitment, shape)
-            births = recruitment * (y.total / pooled(y.total, like=recruitment)) if shape else recruitment
+            births = shared_by_size("recruitment", self.recruitment, y)
         vital = {"birth": Flow(None, self.compartments[0], births)} | removals("natural_death", mu, y, living(self))
         return merged(self.base.flows(t, y), vital)
+
+
+def shared_by_size(name: str, people: CountParameter, y: State) -> PerGroup:
+    """A number of people in each group, where one number is shared among the groups by their sizes."""
+    shape = np.shape(y.total)
+    people = on_axes(name, people, shape)
+    return people * (y.total / pooled(y.total, like=people)) if shape else people
 
 
 def pooled(people: Array, *, like: PerGroup) -> Array:

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from epijax.checks import Check
 from epijax.core.model import Model
 from epijax.core.parameters import has_priors, named_nodes, normalise, unknowns, with_parameters
 from epijax.core.trajectory import Trajectory
-from epijax.core.validation.values import warn_if_unseeded
+from epijax.core.validation.values import require_model, warn_if_unseeded
+from epijax.inference.priors.introductions import unexplained_waves, with_imports_placed
 from epijax.inference.priors.regression import Regression
 from epijax.inference.priors.sites import prepare_with_priors, sample_unknowns, trace_sites
 from epijax.observe.observations import Observation
@@ -63,6 +65,7 @@ class Problem(eqx.Module):
     def outcome(self, stop: Any, *, batched: bool = False, every_flow: bool = False) -> Outcome:
         """Inside a numpyro model: the run up to `stop`, and what it expects."""
         model, observations = self.sample_priors()
+        observations = tuple(seen.for_reports(layout) for seen, layout in zip(observations, self.layouts, strict=True))
         times = self.times.values
         run = integrate(model, times, self.method, keep=None if every_flow else self.keep, stop=stop, batched=batched)
         series = zip(observations, self.layouts, strict=True)
@@ -86,6 +89,8 @@ class Study:
     """The model with placeholders for its priors."""
     room: float = 0.0
     """The grid reaches at least this far, so that studies of different lengths share their compiled code."""
+    checks: tuple[Check, ...] = ()
+    """What was found in the data."""
 
     @classmethod
     def checked(cls, model: Model, observations: Observation | Sequence[Observation], verb: str) -> "Study":
@@ -100,6 +105,8 @@ class Study:
         if len(set(names)) < len(names):
             raise InputError(f"Observations must have distinct names; got {names}. Give each its own name=.")
         timeline = Timeline.spanning([seen.data for seen in listed], [float(seen.start) for seen in listed])
+        require_model(model, verb)
+        model, listed = with_imports_placed(model, listed, timeline, verb)
         model, example = prepare_with_priors(model, timeline.horizon, verb)
         listed = tuple(seen.in_group_order(example) for seen in listed)
         for seen in listed:
@@ -112,7 +119,9 @@ class Study:
             raise InputError(f"{verb} needs something to estimate: put a prior in place of a number. Got none.")
         if not any(name.startswith("initial") for name in unknowns(model)):
             warn_if_unseeded(example)
-        return cls(model, tuple(map(normalise, listed)), timeline, example)
+        found = tuple(check for seen in listed for check in seen.checks)
+        found += unexplained_waves(model, example, listed, timeline)
+        return cls(model, tuple(map(normalise, listed)), timeline, example, checks=found)
 
     def first_method(self) -> Method:
         """The method to try first. It is refined if a tight solve disagrees."""

@@ -4,15 +4,16 @@ R-hat and the effective sample size are the rank-normalised ones of Vehtari and 
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
+from epijax.checks import Check, doubts
+
 LARGEST_RHAT = 1.01
 SMALLEST_ESS = 400
-ABOUT_INPUT = "About the input: "  # marks the kind of a warning, since a saved fit keeps only its text
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Diagnostics:
         failed_solves: those that ended because the model could not be solved at a proposal.
         pareto_k: for an approximation, how heavy its importance ratios' tail is. Above 0.7 it is unreliable.
         solver_error: the largest gap to a tight adaptive solve among the draws checked, as a share of a peak.
-        warnings: each reason not to trust the fit, in plain words. Empty if there is none.
+        checks: everything that was found in the data and in the fit, each with a `kind` and a `message`.
     """
 
     max_rhat: float | None = None
@@ -34,13 +35,12 @@ class Diagnostics:
     failed_solves: int | None = None
     pareto_k: float | None = None
     solver_error: float | None = None
-    warnings: tuple[str, ...] = ()
+    checks: tuple[Check, ...] = ()
 
-
-def with_input_warnings(diagnostics: Diagnostics, messages: Sequence[str]) -> Diagnostics:
-    """The diagnostics, led by those warnings about the data or the model that they do not yet hold."""
-    added = tuple(ABOUT_INPUT + message for message in messages if message not in diagnostics.warnings)
-    return dataclasses.replace(diagnostics, warnings=added + diagnostics.warnings)
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Each reason not to trust the fit, in plain words. Empty if there is none."""
+        return doubts(self.checks)
 
 
 def _halves(draws: np.ndarray) -> np.ndarray:
@@ -93,27 +93,30 @@ def diagnose(draws: Mapping[str, np.ndarray], divergences: int, failed_solves: i
     if np.isnan(rhat).all():
         rhat, ess = np.full_like(rhat, np.inf), np.zeros_like(ess)
     worst, scarcest, total = int(np.nanargmax(rhat)), int(np.nanargmin(ess)), columns[..., 0].size
-    warnings = []
+    found = {}
     if rhat[worst] > LARGEST_RHAT:
-        warnings.append(
+        found["rhat"] = (
             f"The chains disagree about {labels[worst]} (R-hat {rhat[worst]:.3f}, above {LARGEST_RHAT}), so the "
             "estimates may be wrong. Take more draws, or tighten the priors on what the data cannot tell."
         )
     if ess[scarcest] < SMALLEST_ESS:
-        warnings.append(
+        found["ess"] = (
             f"The draws of {labels[scarcest]} are worth only {ess[scarcest]:.0f} independent ones (ESS, below "
             f"{SMALLEST_ESS}), so its interval is imprecise. Take more draws."
         )
     if failed_solves:
-        warnings.append(
+        found["failed_solves"] = (
             f"The model could not be solved, or a compartment went negative, at {failed_solves} of {total} "
             "proposals. They were rejected. Check that no prior allows a negative or enormous rate."
         )
     if divergences > failed_solves:
-        warnings.append(
+        found["divergences"] = (
             f"{divergences - failed_solves} of {total} transitions diverged: the sampler could not explore part of "
             "the posterior, so the intervals may be too narrow. Tighter priors usually help."
         )
     if saturated > 0.1 * total:
-        warnings.append(f"{saturated} of {total} transitions were cut short, a sign that the posterior is very thin.")
-    return Diagnostics(float(rhat[worst]), float(ess[scarcest]), divergences, failed_solves, warnings=tuple(warnings))
+        found["tree_depth"] = (
+            f"{saturated} of {total} transitions were cut short, a sign that the posterior is very thin."
+        )
+    checks = tuple(Check(*item) for item in found.items())
+    return Diagnostics(float(rhat[worst]), float(ess[scarcest]), divergences, failed_solves, checks=checks)

@@ -2,15 +2,11 @@
 
 import itertools
 import math
-import re
 
-import jax
 import numpy as np
-from scipy.special import bdtrc
 
-from epijax.inference.density.coordinates import Frame, Target
-from epijax.inference.density.log_density import Density
-from epijax.observe.noise import SMALLEST_MEAN
+from epijax.checks import Check
+from epijax.inference.density.coordinates import Target
 
 LARGEST_PARETO_K = 0.7
 
@@ -38,7 +34,7 @@ def pareto_k(log_ratios: np.ndarray) -> float:
     return float((count * shape + 10 * 0.5) / (count + 10))  # a weak prior at 0.5 steadies small tails
 
 
-def confounded_parameters(target: Target, points: np.ndarray, prior_spread: np.ndarray) -> tuple[str, ...]:
+def confounded_parameters(target: Target, points: np.ndarray, prior_spread: np.ndarray) -> tuple[Check, ...]:
     """Warn of two parameters that lie on a ridge along which the posterior is nearly as wide as the prior."""
     scalars = [site for site in target.sites if math.prod(site.shape) == 1 and not site.is_block]
     rows = points.reshape(-1, points.shape[-1]) / prior_spread
@@ -47,45 +43,21 @@ def confounded_parameters(target: Target, points: np.ndarray, prior_spread: np.n
         covariance = np.cov(rows[:, [one.first, other.first]].T)
         correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1] + 1e-300)
         if abs(correlation) > 0.9 and np.linalg.eigvalsh(covariance)[-1] > 0.3:
-            names = (site.name.removesuffix(".logits") for site in (one, other))
-            concerns.append(
+            names = tuple(site.name.removesuffix(".logits") for site in (one, other))
+            message = (
                 f"The data cannot tell {' and '.join(names)} apart: they fix only a combination of the two "
                 f"(correlation {correlation:.2f}). The estimate of each rests on your priors."
             )
+            concerns.append(Check("confounded", message, names))
     return tuple(concerns)
 
 
-def confounded_pair(warning: str) -> tuple[str, ...]:
-    """The two names in a warning from `confounded_parameters`; none for any other. A saved fit has only the text."""
-    found = re.match(r"The data cannot tell (\S+) and (\S+) apart", warning)
-    return found.groups() if found else ()
-
-
-def poorly_described_series(density: Density, frame: Frame, positions: np.ndarray) -> tuple[str, ...]:
-    """Warn of a series that leaves its 95% predictive band far more often than chance allows."""
-    details = [density.details(frame, position) for position in positions]
-    expected, noise = jax.tree.map(
-        lambda *draws: np.repeat(np.stack(draws), -(-400 // len(draws)), axis=0),
-        *((one.expected, one.noise) for one in details),
-    )
-    concerns = []
-    for seen, means, scatter in zip(density.study.observations, expected, noise, strict=True):
-        values = seen.data.values
-        replicas = scatter.draw(np.random.default_rng(0), np.maximum(means, SMALLEST_MEAN))[:, : len(values)]
-        lower, upper = np.quantile(replicas, [0.025, 0.975], axis=0)
-        outside, count = int(((values < lower) | (values > upper)).sum()), int(np.isfinite(values).sum())
-        if outside > 0.15 * count and bdtrc(outside - 1, count, 0.05) < 0.01:
-            concerns.append(
-                f"The model does not describe {seen.name!r} well: {outside} of {count} values fall outside its 95% "
-                "band, so the intervals are too narrow. Let a rate vary in time, or allow more noise."
-            )
-    return tuple(concerns)
-
-
-def meaningless_r0(draws: np.ndarray) -> tuple[str, ...]:
+def meaningless_r0(draws: np.ndarray) -> tuple[Check, ...]:
     """Warn where R0 does not exist, or is zero because the disease-free state has nobody left to infect."""
     if missing := int(np.isnan(draws).sum()):
-        return (f"R0 does not exist at {missing} of {draws.size} draws. ej.r0 on a model with such values says why.",)
+        message = f"R0 does not exist at {missing} of {draws.size} draws. ej.r0 on a model with such values says why."
+        return (Check("no_r0", message),)
     if draws.max() < 1e-6:
-        return ("R0 is 0, as when vaccination would in the end leave nobody susceptible. Use Rt instead.",)
+        message = "R0 is 0, as when vaccination would in the end leave nobody susceptible. Use Rt instead."
+        return (Check("no_r0", message),)
     return ()

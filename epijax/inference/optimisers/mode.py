@@ -97,7 +97,9 @@ class UnsolvedError(Exception):
 
 def _refuse_impossible_data(density: Density, points: list[np.ndarray]) -> None:
     """Name an observed value that the model gives no chance at any start."""
-    impossible = [(seen.data.values > 0) & (not seen.noise.allows_negative) for seen in density.study.observations]
+    impossible = [
+        (seen.data.reports().low > 0) & (not seen.noise.allows_negative) for seen in density.study.observations
+    ]
     for point in points:
         expected = density.details(density.plain, point).expected
         impossible = [rows & (mean[: len(rows)] <= 0) for rows, mean in zip(impossible, expected, strict=True)]
@@ -107,8 +109,8 @@ def _refuse_impossible_data(density: Density, points: list[np.ndarray]) -> None:
         for place in np.argwhere(rows)[: 1 if points else 0]:
             raise InputError(
                 f"The observation {seen.name!r} has zero likelihood at every start: it is "
-                f"{seen.data.values[tuple(place)]:g} {seen.data.label(place[0])}, where the model expects none. "
-                f"Check that someone is infected in `initial`, and that people can reach {seen.source!r}."
+                f"{seen.data.reports().values[tuple(place)]:g} {seen.data.label(place[0])}, where the model expects "
+                f"none. Check that someone is infected in `initial`, and that people can reach {seen.source!r}."
             )
 
 

@@ -41,7 +41,7 @@ def nowcast(posterior: Posterior, observation: str | None = None) -> pd.DataFram
     values, so_far = seen.data.values, np.maximum(now.expected[number], 0.0)
     rest = np.maximum(finally_.expected[number] - so_far, 0.0)
     rng = np.random.default_rng([posterior.seed, 3, number])
-    totals = values + now.noise[number].unreported(rng, np.nan_to_num(values), so_far, rest)
+    totals = values + now.noise[number].unreported(rng, np.nan_to_num(seen.data.reports().values), so_far, rest)
     table = posterior._band(
         totals[now.ok], study.timeline.index(study.timeline.ends(seen.data, float(seen.start))), seen
     )

@@ -4,22 +4,25 @@ import dataclasses
 import functools
 import math
 import os
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from epijax.analysis.existence import require
+from epijax.checks import Check, warn
 from epijax.core.model import Model
 from epijax.inference.density.draws import look_up
 from epijax.inference.density.problem import Study
 from epijax.inference.diagnostics.convergence import Diagnostics, as_columns, convergence
+from epijax.inference.diagnostics.predictive import forecast_jump
 from epijax.inference.priors.sites import Draw
+from epijax.inference.results.reliability import provisional, uninformed
 from epijax.inference.results.replay import Replay, replay
 from epijax.observe.noise import SMALLEST_MEAN
 from epijax.observe.observations import Observation
 from epijax.runtime.arguments import positive_number, whole_number
-from epijax.runtime.errors import EpijaxWarning, InputError, unknown_name
+from epijax.runtime.errors import InputError, unknown_name
 from epijax.solve.engine import Method
 
 if TYPE_CHECKING:
@@ -140,27 +143,22 @@ class Posterior:
 
         `provisional` marks the last days, whose infections have barely shown in the data: the last seven,
         and any just before on which the estimate is over 1.2 times as uncertain as is usual. New data will revise them.
+        `uninformed` marks the days of which the data say little, such as those of a quiet period.
 
         Args:
             by_group: give the infections that a case in each group causes, such as each region's own Rt.
         """
+        overall = again = self.replay()[1]
         if by_group and self.study.example.shape:
-            values = replay(self.study, self.method, self._to_replay(self.study), rt="by group").rt
-        else:
-            values = self.replay()[1].rt
-        if values is None:
+            again = replay(self.study, self.method, self._to_replay(self.study), rt="by group")
+        if again.rt is None:
+            require("Rt", None, again.why_no_rt)
             raise InputError("Rt needs a model that names its `infected` compartments and has an ej.Infection flow.")
-        table = self._over_time(values)
-        table["provisional"] = self._provisional(values[:, : self._cells]).ravel()
+        table, values = self._over_time(again.rt), again.rt[:, : self._cells]
+        varies = any(site["over_time"] for site in self.study.sites.values())
+        table["provisional"] = provisional(values).ravel() if varies else False
+        table["uninformed"] = uninformed(self.study, overall, values).ravel() if varies else False
         return table
-
-    def _provisional(self, rt: np.ndarray) -> np.ndarray:
-        if not any(site["over_time"] for site in self.study.sites.values()):
-            return np.zeros(rt.shape[1:], bool)
-        spread = np.log(np.maximum(rt, 1e-12)).std(axis=0)
-        unusual = spread > 1.2 * np.median(spread[-8 * 7 :], axis=0)
-        unusual[-7:] = True
-        return np.logical_and.accumulate(unusual[::-1])[::-1]
 
     def schedule(self, name: str) -> pd.DataFrame:
         """A parameter that varies in time, such as a `RandomWalk` beta, on each day of the data."""
@@ -180,13 +178,15 @@ class Posterior:
     def forecast(self, days: float, observation: str | None = None) -> pd.DataFrame:
         """What will be observed in the next `days`, noise included: median and 95% interval.
 
-        Rows are the series' own intervals, so 28 days of weekly data give four.
+        Rows are the series' own intervals, so 28 days of weekly data give four. They follow its reporting calendar:
+        a closed day is 0, and the next report holds its cases.
 
         Args:
             observation: the name of the series to forecast; by default the first.
         """
         seen, times, draws = self.predictive(observation, positive_number("days", days))
         future = (times > self.horizon + 1e-9) & (times - seen.data.regular < self.horizon + days - 1e-9)
+        warn(forecast_jump(seen, draws, int((times <= self.horizon + 1e-9).sum())))
         return self._band(draws[:, future], self.study.timeline.index(times[future]), seen)
 
     def nowcast(self, observation: str | None = None) -> pd.DataFrame:
@@ -211,10 +211,11 @@ class Posterior:
                 f"{(~again.ok).sum()} of {len(again.ok)} forecast runs could not be solved, even with short steps, and "
                 "are left out. A rate may have grown enormous: forecast less far, or bound it with below=."
             )
-            warnings.warn(message, EpijaxWarning, stacklevel=3)
+            warn([Check("forecast_unsolved", message)], stacklevel=3)
         mean = np.where(np.isfinite(again.expected[number]), np.maximum(again.expected[number], SMALLEST_MEAN), np.nan)
         draws = again.noise[number].draw(np.random.default_rng([self.seed, 2, number]), mean)
         seen = study.observations[number]
+        draws[:, seen.data.closed] = 0
         return (
             seen,
             study.timeline.ends(seen.data, float(seen.start)),
@@ -240,12 +241,14 @@ class Posterior:
         save(self, path)
 
     def log_likelihood(self) -> dict[str, np.ndarray]:
-        """Each series' log likelihood, as (chain, draw, row); NaN where the value is missing."""
+        """Each series' log likelihood, as (chain, draw, row); NaN where the row holds no report that was fitted."""
         chains_and_draws = next(iter(self.draws.values())).shape[:2]
         padded = self._continued(np.arange(self.size), self.study.times.until, self.seed)
         series = zip(self.observations, replay(self.study, self.method, padded, rt=None).log_likelihood, strict=True)
         return {
-            seen.name: np.where(np.isnan(seen.data.values), np.nan, rows).reshape(chains_and_draws + rows.shape[1:])
+            seen.name: np.where(np.isnan(seen.data.reports().low), np.nan, rows).reshape(
+                chains_and_draws + rows.shape[1:]
+            )
             for seen, rows in series
         }
 

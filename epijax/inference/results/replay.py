@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from epijax.analysis.reproduction import effective_reproduction_number, has_reproduction_number, reproduction_by_group
+from epijax.analysis.existence import Why
+from epijax.analysis.reproduction import has_reproduction_number, rt_along_run
 from epijax.core.parameters import outermost
 from epijax.core.schedules import is_schedule
 from epijax.core.trajectory import Status
 from epijax.inference.density.problem import Problem, Study
 from epijax.inference.priors.sites import Draw, given
 from epijax.observe.noise import Noise
+from epijax.runtime.arrays import as_floats
 from epijax.runtime.kernels import Kernel
 from epijax.solve.accuracy import status_of
 from epijax.solve.engine import Method
@@ -20,7 +22,6 @@ from epijax.solve.steppers.grid import inside
 
 _CHUNK = 100
 _FINER = 16
-_KINDS_OF_RT = {"overall": effective_reproduction_number, "by group": reproduction_by_group}
 
 
 class Replay(NamedTuple):
@@ -29,6 +30,7 @@ class Replay(NamedTuple):
     Attributes:
         rt, schedules: the value as each cell of the grid ends.
         expected, log_likelihood: the value for each row of each series.
+        why_no_rt: a `Why`. Where a compartment that carries infection is not listed, `rt` is None.
     """
 
     rt: Any
@@ -37,10 +39,11 @@ class Replay(NamedTuple):
     log_likelihood: tuple[Any, ...]
     noise: tuple[Noise, ...]
     ok: Any
+    why_no_rt: Any
 
 
 def _replay(fixed: tuple[Problem, Any], draws: Draw, stop: Any) -> Replay:
-    problem, rt_of = fixed
+    problem, kind_of_rt = fixed
     times = problem.times.values
     closing = times[:-1] + np.diff(times) * inside(np.float64(1.0))  # before any jump at the cell's end
 
@@ -48,13 +51,13 @@ def _replay(fixed: tuple[Problem, Any], draws: Draw, stop: Any) -> Replay:
         with given(draw):
             outcome = problem.outcome(stop, batched=True)
         states = {name: values[1:] for name, values in outcome.run.states.items()}
-        rt = None
-        if rt_of is not None:
-            rt = jax.vmap(lambda t, y: rt_of(outcome.model, t, y))(jnp.asarray(closing), states)
+        rt, why = None, as_floats(0.0)
+        if kind_of_rt is not None:
+            rt, why = rt_along_run(outcome.model, jnp.asarray(closing), states, by_group=kind_of_rt == "by group")
         schedules = {name: node.tabulate(closing) for name, node in outermost(outcome.model, is_schedule).items()}
         noise = tuple(seen.noise for seen in outcome.observations)
         ok = status_of(outcome.run) == Status.OK
-        return Replay(rt, schedules, outcome.expected, problem.log_likelihoods(outcome, stop), noise, ok)
+        return Replay(rt, schedules, outcome.expected, problem.log_likelihoods(outcome, stop), noise, ok, why)
 
     return jax.vmap(one)(draws)
 
@@ -63,11 +66,11 @@ def replay(
     study: Study, method: Method, draws: Draw, *, rt: Literal["overall", "by group", None] = "overall"
 ) -> Replay:
     """The replay of draws that cover the study's padded grid, cut back to its horizon."""
-    rt_of = _KINDS_OF_RT[rt] if rt and has_reproduction_number(study.example) else None
+    kind_of_rt = rt if has_reproduction_number(study.example) else None
     example = jax.tree.map(lambda column: np.resize(column, (_CHUNK, *column.shape[1:])), draws)
 
     def solve(method: Method, draws: Draw) -> Replay:
-        kernel = Kernel(_replay, (study.problem(method), rt_of), example, study.stop)
+        kernel = Kernel(_replay, (study.problem(method), kind_of_rt), example, study.stop)
         return kernel.over_rows(draws, _CHUNK, study.stop)
 
     whole = solve(method, draws)
@@ -82,4 +85,5 @@ def replay(
         tuple(values[:, : len(seen.data.values)] for values, seen in zip(series, study.observations, strict=True))
         for series in (whole.expected, whole.log_likelihood)
     )
-    return Replay(rt, schedules, expected, log_likelihood, whole.noise, whole.ok)
+    rt = None if (whole.why_no_rt == Why.UNLISTED).any() else rt
+    return whole._replace(rt=rt, schedules=schedules, expected=expected, log_likelihood=log_likelihood)

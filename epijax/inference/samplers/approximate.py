@@ -9,6 +9,7 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
+from epijax.checks import Check
 from epijax.inference.density.coordinates import Frame, Target
 from epijax.inference.density.draws import Drawn
 from epijax.inference.density.log_density import Density
@@ -59,20 +60,22 @@ def _normal_draws(density: Density, frame: Frame, rngs: Generators, draws: int, 
     k = pareto_k((log_density + 0.5 * (positions**2).sum(axis=-1)).ravel())
     concerns = []
     if not k <= LARGEST_PARETO_K:
-        concerns.append(
+        message = (
             f"The {kind} approximation is a poor match for the posterior (Pareto k {k:.2f}, above "
             f"{LARGEST_PARETO_K}), so its intervals may be wrong. Use the method nuts."
         )
+        concerns.append(Check("pareto_k", message))
     if failed := int(np.isinf(log_density).sum()):
-        concerns.append(f"The model could not be solved at {failed} of the {kind} approximation's draws.")
-    return Drawn(frame, positions, Diagnostics(pareto_k=k, warnings=tuple(concerns)), {"lp": log_density})
+        message = f"The model could not be solved at {failed} of the {kind} approximation's draws."
+        concerns.append(Check("failed_solves", message))
+    return Drawn(frame, positions, Diagnostics(pareto_k=k, checks=tuple(concerns)), {"lp": log_density})
 
 
 def by_mode(density: Density, mode: Mode, rngs: Generators, draws: int, tick: Tick) -> Drawn:
     """The most probable point, as a single draw."""
     point, converged = most_probable_point(density, mode)
     concerns = mode_warnings(density, mode._replace(converged=converged or not mode.converged, rival=None))
-    return Drawn(density.plain, point[None, None], Diagnostics(warnings=concerns), {})
+    return Drawn(density.plain, point[None, None], Diagnostics(checks=concerns), {})
 
 
 def _prior_points(target: Target, keys: Any) -> Any:

@@ -24,7 +24,7 @@ from epijax.inference.storage.rebuild import Rebuilder, with_defaults
 from epijax.runtime.errors import InputError, unknown_name
 
 FORMAT = "epijax fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _GROUPS = {"draws": "posterior", "statistics": "sample_stats", "scales": "innovation_scales"}
 _LIBRARIES = ("epijax", "jax", "jaxlib", "numpyro", "equinox", "diffrax", "numpy", "scipy", "pandas")

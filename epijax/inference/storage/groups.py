@@ -68,12 +68,13 @@ def _pointwise_groups(posterior: "Posterior") -> tuple[Group, Group]:
     observed: Group = {}
     likelihood: Group = {}
     for seen, values in zip(posterior.observations, posterior.log_likelihood().values(), strict=True):
-        name, present = variable_name(seen.name), ~np.isnan(seen.data.values)
+        name, reports = variable_name(seen.name), seen.data.reports().values
+        present = ~np.isnan(reports)
         axis, labels = _row_labels(posterior, seen)
         if present.ndim > 1:
             axis, labels = f"{name}_point", np.arange(present.size).reshape(present.shape)
         observed[axis] = likelihood[axis] = Variable((axis,), labels[present])
-        observed[name] = Variable((axis,), seen.data.values[present])
+        observed[name] = Variable((axis,), reports[present])
         likelihood[name] = Variable((*_SAMPLE, axis), values[:, :, present])
         likelihood |= {axis: Variable((axis,), np.arange(n)) for axis, n in zip(_SAMPLE, values.shape, strict=False)}
     return observed, likelihood

@@ -13,6 +13,7 @@ from numpyro import distributions
 from numpyro.distributions import constraints, transforms
 
 import epijax
+from epijax.checks import Check
 from epijax.data.intervals import Intervals
 from epijax.inference.diagnostics.convergence import Diagnostics
 from epijax.observe.timeline import Timeline
@@ -23,7 +24,7 @@ RENAMED_CLASSES: dict[str, str] = {}
 RENAMED_FIELDS: dict[tuple[str, str], str] = {}
 
 NUMPYRO_BASES = (distributions.Distribution, transforms.Transform, constraints.Constraint)
-_RECORDS = (Diagnostics, Intervals, Method, Timeline)
+_RECORDS = (Check, Diagnostics, Intervals, Method, Timeline)
 
 
 def _descendants(base: type) -> Iterator[type]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from epijax.core.schedules import Function
 from epijax.inference.storage.describe import ARRAY_KINDS, construct
+from epijax.inference.storage.migrations import migrated
 from epijax.inference.storage.names import NUMPYRO_BASES, RENAMED_FIELDS, find_class
 from epijax.runtime.errors import InputError
 
@@ -57,6 +58,7 @@ class Rebuilder:
         if kind is None:
             raise InputError(f"it names the class {name!r}, which {library} does not offer for loading. {_UPGRADE}")
         fields = self.each(node["fields"])
+        fields = migrated(name, fields) if library == "epijax" else fields
         if issubclass(kind, NUMPYRO_BASES):
             return construct(kind, fields)
         if kind is Function:

@@ -1,0 +1,92 @@
+"""Posterior predictive checks: whether the data look like what the fitted model would give."""
+
+import jax
+import numpy as np
+from scipy.special import bdtrc
+
+from epijax.checks import Check
+from epijax.inference.density.coordinates import Frame
+from epijax.inference.density.log_density import Density
+from epijax.observe.noise import SMALLEST_MEAN
+from epijax.observe.observations import Incidence, Observation
+
+_REPLICAS = 2000
+_RARE = 0.001
+_WORTH_SAYING = 1.3  # a smaller gap is no reason for doubt, however sure it is
+_FASTEST_CHANGE = 3.0  # from one week to the next, beyond the latest trend
+_FEWEST_CASES = 30
+
+
+def poorly_described_series(density: Density, frame: Frame, positions: np.ndarray) -> tuple[Check, ...]:
+    """Warn of a series that leaves its 95% band far more often than chance allows, or whose last values do."""
+    details = [density.details(frame, position) for position in positions]
+    expected, noise = jax.tree.map(
+        lambda *draws: np.repeat(np.stack(draws), -(-_REPLICAS // len(draws)), axis=0),
+        *((one.expected, one.noise) for one in details),
+    )
+    checks: list[Check] = []
+    for seen, means, scatter in zip(density.study.observations, expected, noise, strict=True):
+        replicas = scatter.draw(np.random.default_rng(0), np.maximum(means, SMALLEST_MEAN))[:, : len(seen.data.values)]
+        checks += [*_too_many_outside(seen, replicas[::5]), *_recent_misfit(seen, replicas)]
+    return tuple(checks)
+
+
+def _too_many_outside(seen: Observation, replicas: np.ndarray) -> list[Check]:
+    low, high, *_ = seen.data.reports()
+    lower, upper = np.quantile(replicas, [0.025, 0.975], axis=0)
+    outside, count = int(((high < lower) | (low > upper)).sum()), int(np.isfinite(low).sum())
+    message = (
+        f"The model does not describe {seen.name!r} well: {outside} of {count} values fall outside its 95% "
+        "band, so the intervals are too narrow. Let a rate vary in time, or allow more noise."
+    )
+    return [Check("poor_fit", message)] if outside > 0.15 * count and bdtrc(outside - 1, count, 0.05) < 0.01 else []
+
+
+def _recent_misfit(seen: Observation, replicas: np.ndarray) -> list[Check]:
+    """Compare the sum of the last week's reports, and of the last three days', with that of the replicas."""
+    data, (low, high, *_) = seen.data, seen.data.reports()
+    known = np.isfinite(low)
+    has_value = known.reshape(len(low), -1).any(axis=1)
+    for days in (7, 3):
+        rows = has_value & (data.ends > data.ends[has_value][-1] - days)
+        least, most = np.nansum(low[rows]), np.nansum(high[rows])
+        totals = (replicas[:, rows] * known[rows]).reshape(len(replicas), -1).sum(axis=1)
+        lower, median, upper = np.quantile(totals, [_RARE, 0.5, 1 - _RARE])
+        if most < min(lower, median / _WORTH_SAYING) or least > max(upper, median * _WORTH_SAYING):
+            message = (
+                f"The fit does not follow the latest data: {seen.name!r} adds up to {(least + most) / 2:,.6g} for "
+                f"{data.labels(rows, 3)}, where the fit expects {median:,.0f}. The present Rt and the forecast may be "
+                "far off. Check whether reporting changed, or whether transmission did so faster than the model can."
+            )
+            return [Check("recent_misfit", message)]
+    return []
+
+
+def forecast_jump(seen: Observation, draws: np.ndarray, past: int) -> tuple[Check, ...]:
+    """Warn where the first forecast week is far from the last observed ones, and from their trend.
+
+    `seen` is extended past its first `past` rows, and `draws` are (draw, row) new data.
+    """
+    if not (isinstance(seen, Incidence) and seen.noise.for_counts):
+        return ()
+    data, reports = seen.data, seen.data.reports()
+    counts = reports.values.reshape(len(data.ends), -1).sum(axis=1)
+    complete = np.where(np.arange(len(counts)) < past, seen.completeness(), 1.0)
+    covered = np.bincount(reports.row, data.lengths * complete, len(counts) + 1)[:-1]
+    known, week = np.isfinite(counts), max(7.0, data.regular)
+    coming = (np.arange(len(counts)) >= past) & (data.ends <= data.ends[past - 1] + week) & (covered > 0)
+    if not known.any() or not coming.any() or data.ends[past - 1] - data.ends[known][-1] > week:
+        return ()
+    age = data.ends[known][-1] - data.ends
+    last, before = (known & (age >= first) & (age < first + week) for first in (0, week))
+    rate = week * counts[last].sum() / covered[last].sum()
+    growth = rate / (week * (counts[before].sum() + 1) / covered[before].sum()) if before.any() else 1.0
+    median = week * np.median(draws[:, coming].reshape(len(draws), -1).sum(axis=1)) / covered[coming].sum()
+    lowest, highest = rate * min(growth, 1) / _FASTEST_CHANGE, rate * max(growth, 1) * _FASTEST_CHANGE
+    if lowest <= median <= highest or max(rate, median) < _FEWEST_CASES or not before.any():
+        return ()
+    message = (
+        f"The forecast of {seen.name!r} breaks with the data: it starts at about {median:,.0f} in {week:g} days, after "
+        f"{rate:,.0f} in the last {week:g} observed. Check whether the last reports are complete."
+    )
+    return (Check("forecast_jump", message),)
