@@ -169,7 +169,7 @@ def _lines(answers: Mapping[str, Any], reasons: Mapping[str, str], indent: str =
 
 
 def _infectious(model: "Model") -> str:
-    from epijax.core.transforms.parts import parts_of
+    from epijax.core.parts import parts_of
 
     return "I" if parts_of("I", model.compartments) else (model.infected or model.compartments)[-1]
 

@@ -10,7 +10,7 @@ from jaxtyping import Float, PyTree
 
 from epijax.core.flows import add_up
 from epijax.core.model import Model
-from epijax.core.transforms.parts import parts_of
+from epijax.core.parts import parts_of
 from epijax.runtime.arrays import Array
 from epijax.runtime.errors import unknown_name
 

@@ -11,9 +11,9 @@ import pandas as pd
 
 from epijax.core.model import Model
 from epijax.core.parameters import named_nodes, with_parameters
+from epijax.core.parts import parts_of
 from epijax.core.schedules import Ramp
 from epijax.core.transforms.imports import WithIntroductions, with_imports
-from epijax.core.transforms.parts import parts_of
 from epijax.core.transforms.rewiring import changed, layers
 from epijax.core.unknown import Unknown
 from epijax.core.validation.structure import structure_of

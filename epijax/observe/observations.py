@@ -18,9 +18,9 @@ from epijax.checks import Check
 from epijax.core.labels import by_label, without_labels
 from epijax.core.model import Model, Parameter
 from epijax.core.parameters import map_labelled, unknowns, with_parameters
+from epijax.core.parts import resolve
 from epijax.core.schedules import is_schedule
 from epijax.core.trajectory import Trajectory
-from epijax.core.transforms.parts import resolve
 from epijax.core.transforms.rewiring import changed, known_numbers
 from epijax.core.unknown import Unknown, is_unknown
 from epijax.core.validation.structure import structure_of

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from epijax.core.model import Model
+from epijax.core.parts import parts_of
 from epijax.core.trajectory import Trajectory
-from epijax.core.transforms.parts import parts_of
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Array, float_spec
 from epijax.runtime.errors import InputError

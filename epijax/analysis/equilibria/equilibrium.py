@@ -27,7 +27,7 @@ from epijax.analysis.linearisation.steady import (
 from epijax.analysis.roles import Roles, all_but_dead, is_autonomous, pack, roles_of, unpack
 from epijax.core.flows import Flow, Infection, add_up
 from epijax.core.model import Model
-from epijax.core.transforms.parts import resolve
+from epijax.core.parts import resolve
 from epijax.core.transforms.shapes import Sizes
 from epijax.core.validation.values import is_abstract, prepare, require_model
 from epijax.runtime.arrays import Array, Scalar, without_gradients

@@ -13,8 +13,8 @@ from epijax.analysis.reproduction import has_reproduction_number
 from epijax.analysis.roles import is_autonomous
 from epijax.core.flows import net_change
 from epijax.core.model import Model
+from epijax.core.parts import resolve
 from epijax.core.trajectory import Trajectory
-from epijax.core.transforms.parts import resolve
 from epijax.runtime.arguments import positive_number
 from epijax.runtime.arrays import Array
 from epijax.runtime.errors import InputError

@@ -14,7 +14,7 @@ from epijax.analysis.outbreak.ending import ending_of, with_known_jumps
 from epijax.analysis.roles import infected_people
 from epijax.core.flows import add_up
 from epijax.core.model import Model
-from epijax.core.transforms.parts import resolve
+from epijax.core.parts import resolve
 from epijax.core.transforms.shapes import Sizes
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import is_abstract

@@ -17,7 +17,7 @@ from epijax.analysis.operators.dispatch import check_grid
 from epijax.analysis.reproduction import compiled_r0
 from epijax.analysis.roles import positions, roles_of
 from epijax.core.model import Model
-from epijax.core.transforms.parts import resolve
+from epijax.core.parts import resolve
 from epijax.core.validation.values import prepare
 from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError, unknown_name

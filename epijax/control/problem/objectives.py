@@ -17,8 +17,8 @@ from epijax.control.problem.dynamics import ControlledRun, end_of
 from epijax.core.flows import add_up
 from epijax.core.labels import Axes, by_label, is_labelled
 from epijax.core.model import Model
+from epijax.core.parts import parts_of, resolve
 from epijax.core.trajectory import Trajectory
-from epijax.core.transforms.parts import parts_of, resolve
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Array, along_first_axis, namespace
 from epijax.runtime.errors import InputError, unknown_name

@@ -16,9 +16,9 @@ from epijax.control.problem.dynamics import Policy
 from epijax.control.problem.objectives import Peak
 from epijax.control.problem.vaccination import Doses, Vaccinate
 from epijax.control.results.tables import levels_of
+from epijax.core.parts import parts_of
 from epijax.core.plotting.style import COLOURS, draw_band, label_counts, label_dates, new_axes
 from epijax.core.trajectory import Trajectory
-from epijax.core.transforms.parts import parts_of
 from epijax.runtime.arrays import Array
 
 _MEANINGS = {Reduce: "cut by", Block: "cut by", Raise: "raised by", Add: "added", Vaccinate: "rate", Doses: "doses"}

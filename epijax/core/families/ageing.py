@@ -16,7 +16,7 @@ from epijax.core.families.own_total import warn_of_own_total
 from epijax.core.families.profiles import Profile, refuse_negative
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Parameter
-from epijax.core.transforms.parts import parts_of
+from epijax.core.parts import parts_of
 from epijax.core.transforms.rewiring import changed, next_to_nobody, with_sizes
 from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.runtime.arguments import positive_number, whole_number

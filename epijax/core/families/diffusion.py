@@ -17,7 +17,7 @@ from epijax.core.families.gridded import FEWEST_CELLS, Gridded, grid_options, lo
 from epijax.core.families.profiles import refuse_negative
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Parameter
-from epijax.core.transforms.parts import resolve
+from epijax.core.parts import resolve
 from epijax.core.transforms.rewiring import changed, living, merged
 from epijax.core.transforms.shapes import Sizes
 from epijax.runtime.arguments import positive_number, whole_number

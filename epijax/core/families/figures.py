@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epijax.core.parts import parts_of
 from epijax.core.trajectory import Trajectory
-from epijax.core.transforms.parts import parts_of
 from epijax.runtime.errors import InputError
 
 if TYPE_CHECKING:

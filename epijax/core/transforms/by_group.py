@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from epijax.core.annotations import ParameterKind, declaration
+from epijax.core.degrees import Degrees, degrees_of
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model
-from epijax.core.transforms.degrees import Degrees, degrees_of
 from epijax.core.transforms.rewiring import changed, moves_between_groups
 from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.runtime.arrays import Array, Scalar

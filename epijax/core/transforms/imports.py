@@ -10,10 +10,10 @@ from jaxtyping import Float
 
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Transform
+from epijax.core.parts import resolve
 from epijax.core.schedules import Tabulated
 from epijax.core.transforms.by_group import CountParameter
 from epijax.core.transforms.demography import shared_by_size
-from epijax.core.transforms.parts import resolve
 from epijax.core.transforms.rewiring import changed, merged, require_ode
 from epijax.data.intervals import Intervals, as_intervals
 from epijax.runtime.arrays import Array, Scalar, as_floats, namespace

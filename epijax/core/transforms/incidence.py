@@ -9,8 +9,8 @@ import numpy as np
 
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Parameter, Transform
+from epijax.core.parts import parts_of, resolve
 from epijax.core.transforms.by_group import CountParameter
-from epijax.core.transforms.parts import parts_of, resolve
 from epijax.core.transforms.rewiring import changed, check_range, layers, on_axes, require_ode
 from epijax.core.transforms.shapes import PerGroup
 from epijax.runtime.arrays import Scalar

@@ -8,7 +8,7 @@ import numpy as np
 
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter, Transform
-from epijax.core.transforms.parts import part_name, parts_of, resolve
+from epijax.core.parts import part_name, parts_of, resolve
 from epijax.core.transforms.rewiring import (
     Exits,
     changed,

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
+from epijax.core.degrees import degrees_of
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Parameter, Transform
-from epijax.core.transforms.degrees import degrees_of
 from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.core.validation.values import require_model
 from epijax.runtime.arrays import Scalar, float_type, is_traced

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Transform
-from epijax.core.transforms.parts import part_name, resolve
+from epijax.core.parts import part_name, resolve
 from epijax.core.transforms.rewiring import Exits, changed, merged, moves_between_groups, require_ode, with_sizes
 from epijax.core.transforms.shapes import PerGroup
 from epijax.runtime.arguments import whole_number

@@ -9,10 +9,10 @@ import numpy as np
 
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter, Share, Transform
+from epijax.core.parts import part_name
 from epijax.core.schedules import is_schedule
 from epijax.core.transforms.by_group import CountParameter
 from epijax.core.transforms.demography import pooled
-from epijax.core.transforms.parts import part_name
 from epijax.core.transforms.rewiring import (
     Exits,
     changed,

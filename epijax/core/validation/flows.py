@@ -3,8 +3,8 @@
 import equinox as eqx
 import numpy as np
 
+from epijax.core.degrees import Degrees, degrees_of
 from epijax.core.model import Model, Transform
-from epijax.core.transforms.degrees import Degrees, degrees_of
 from epijax.runtime.arrays import float_spec, is_traced
 from epijax.runtime.errors import InputError
 

@@ -13,8 +13,8 @@ from jaxtyping import PyTree
 from epijax.core.labels import by_label
 from epijax.core.model import Model
 from epijax.core.parameters import with_ones_for_priors, with_parameters
+from epijax.core.parts import parts_of
 from epijax.core.trajectory import Trajectory
-from epijax.core.transforms.parts import parts_of
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import is_abstract, prepare, require_model
 from epijax.runtime.arrays import as_floats

@@ -15,9 +15,9 @@ from jaxtyping import Float, Int, PyTree
 
 from epijax.core.flows import State, net_change
 from epijax.core.model import Model
+from epijax.core.parts import parts_of
 from epijax.core.schedules import is_schedule
 from epijax.core.trajectory import Trajectory, run_of
-from epijax.core.transforms.parts import parts_of
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Array, Scalar, along_first_axis, namespace
 from epijax.runtime.jaxprs import Trace
