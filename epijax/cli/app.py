@@ -2,13 +2,18 @@
 
 import atexit
 import gc
-import importlib
 import sys
 import warnings
-from typing import Any
+from pathlib import Path
 
 import typer
 
+from epijax.cli.analyze import analyze
+from epijax.cli.backtest import backtest
+from epijax.cli.fit import OutFolder, fit
+from epijax.cli.plan import plan
+from epijax.cli.read import read
+from epijax.cli.simulate import simulate
 from epijax.runtime.errors import EpijaxError, EpijaxWarning
 from epijax.runtime.settings import keep_compiled_code
 
@@ -20,11 +25,20 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.callback()(lambda: None)
-for _name in ("demo", "read", "fit", "backtest", "plan", "simulate", "analyze"):
-    app.command(_name)(getattr(importlib.import_module(f"epijax.cli.{_name}"), _name))
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def demo(out: OutFolder = Path("epijax-demo")) -> None:
+    """Fit a real outbreak in a boarding school, and a simulated one with two waves."""
+    from epijax.cli.demo import run_demo
+
+    run_demo(out)
+
+
+for _command in (demo, read, fit, backtest, plan, simulate, analyze):
+    app.command()(_command)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+import epijax as ej
 from epijax.cli.cluster import Scheduler, executor_at
 from epijax.cli.fit import OutFolder
 from epijax.cli.fitting import Fitting
@@ -55,10 +56,8 @@ def backtest(
     cases = latest if truth is None else selection.read(truth)
     out.mkdir(parents=True, exist_ok=True)
 
-    from epijax.forecast.backtest import backtest as run_backtest
-
     with executor_at(scheduler) as executor:
-        result = run_backtest(
+        result = ej.backtest(
             cases,
             fitting.problem,
             reference_dates=[*pd.date_range(start, end, freq=f"{every}D"), end],

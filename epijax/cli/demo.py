@@ -1,26 +1,25 @@
 """`epijax demo`: the main job, on data that come with the package."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from epijax.cli.fit import OutFolder, headline
+import numpy as np
+import pandas as pd
+
+import epijax as ej
+from epijax.cli.fit import headline
 from epijax.cli.fitting import Fitting
-
-if TYPE_CHECKING:
-    import pandas as pd
+from epijax.data.write import write_csv
+from epijax.inference.defaults import school_problem
+from epijax.inference.sample import sample
+from epijax.report.outputs import write_outputs
 
 _POPULATION = 2_000_000
 _ASCERTAINMENT = 0.3
 _TRUE_R0 = 2.4
 
 
-def demo(out: OutFolder = Path("epijax-demo")) -> None:
-    """Fit a real outbreak in a boarding school, and a simulated one with two waves."""
-    from epijax.data.write import write_csv
-    from epijax.inference.defaults import school_problem
-    from epijax.inference.sample import sample
-    from epijax.report.outputs import write_outputs
-
+def run_demo(out: Path) -> None:
+    """Fit both outbreaks, and write their reports under `out`."""
     out.mkdir(parents=True, exist_ok=True)
     title = "Influenza in a boarding school, 1978"
     print(f"{title} (British Medical Journal)")
@@ -56,13 +55,8 @@ def demo(out: OutFolder = Path("epijax-demo")) -> None:
     print(headline(posterior, summary, out))
 
 
-def simulated_cases() -> "pd.Series":
+def simulated_cases() -> pd.Series:
     """Twenty weeks of noisy daily cases, with fewer reported at weekends."""
-    import numpy as np
-    import pandas as pd
-
-    import epijax as ej
-
     reproduction = np.array([_TRUE_R0, _TRUE_R0, 0.7, 0.7, 1.5, 1.5, 0.85])
     beta = ej.Ramp(reproduction / 4, at=[0, 26, 33, 63, 70, 105, 112])
     model = ej.models.SEIR(beta, 1 / 3, 1 / 4, population=_POPULATION, initial={"E": 75, "I": 100})

@@ -1,9 +1,14 @@
 """Figures that commands write to files."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 from epijax.runtime.errors import InputError
+from epijax.runtime.files import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 
@@ -14,12 +19,11 @@ def check_figure_path(option: str, path: Path | None) -> None:
         raise InputError(f"{option} must end in {', '.join(_SUFFIXES)}; got {path}.")
 
 
-def save_figure(ax: Any, path: Path) -> None:
-    """Write the figure that holds `ax`, and close it."""
+def save_figure(drawn: "Axes | Figure", path: Path) -> None:
+    """Write a figure, or the one that holds these axes, and close it."""
     from matplotlib import pyplot
 
-    from epijax.data.write import write_atomically
-
+    figure = cast("Figure", drawn.figure)
     with write_atomically(path) as draft:
-        ax.figure.savefig(draft, dpi=150)
-    pyplot.close(ax.figure)
+        figure.savefig(draft, dpi=150)
+    pyplot.close(figure)

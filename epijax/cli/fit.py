@@ -4,18 +4,16 @@ import dataclasses
 import shlex
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
+import epijax as ej
 from epijax.cli.fitting import Fitting
 from epijax.cli.groups import with_flags
 from epijax.cli.selection import CaseFile, Selection, with_selection
 from epijax.cli.series import read_series
 from epijax.report.recording import recording_warnings
-
-if TYPE_CHECKING:
-    from epijax.inference.results.posterior import Posterior
 
 OutFolder = Annotated[Path, Option("--out", metavar="DIR", file_okay=False, help="The folder for the results.")]
 
@@ -44,11 +42,10 @@ def fit(
         model, observation = fitting.problem(cases, imported, releases)
     out.mkdir(parents=True, exist_ok=True)  # a folder that cannot be made should fail before the fit, not after
 
-    from epijax.inference.sample import sample
     from epijax.report.outputs import write_outputs
 
     with recording_warnings(raised):  # some faults of a model show only when it runs
-        posterior = sample(model, observation, method=fitting.method.value, seed=fitting.seed)  # type: ignore[arg-type]
+        posterior = ej.sample(model, observation, method=fitting.method.value, seed=fitting.seed)  # type: ignore[arg-type]
     checks = tuple(dict.fromkeys([*raised, *posterior.diagnostics.checks]))
     posterior = dataclasses.replace(posterior, diagnostics=dataclasses.replace(posterior.diagnostics, checks=checks))
     chosen = f" ({', '.join(selection.where)})" if selection.where else ""
@@ -65,7 +62,7 @@ def fit(
     print(headline(posterior, summary, out))
 
 
-def headline(posterior: "Posterior", summary: dict[str, Any], out: Path) -> str:
+def headline(posterior: "ej.Posterior", summary: dict[str, Any], out: Path) -> str:
     """The answer in a few lines, for the terminal."""
 
     def estimate(row: dict[str, float]) -> str:

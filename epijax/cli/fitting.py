@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from epijax.cli.model_spec import SetOption, build_model
+import epijax as ej
+from epijax.cli.model_flags import SetOption
 from epijax.runtime.errors import InputError
 
 if TYPE_CHECKING:
@@ -76,10 +77,8 @@ class Fitting:
             raise InputError(f"--reporting-delay must be MEAN,SD in days, as in 3,1.5; got {self.reporting_delay!r}.")
         return {"mean": mean, "sd": sd}
 
-    def _reporting(self, cases: "pd.Series", releases: Mapping[Any, "pd.Series"]) -> dict[str, Any]:
+    def _reporting(self, cases: "pd.Series", releases: "Mapping[pd.Timestamp, pd.Series]") -> dict[str, Any]:
         """The keywords of `Incidence` for how the cases were reported."""
-        from epijax.observe.delays import GammaDelay
-
         if self.as_reported:
             return {"closed": False, "outliers": False}
         stated = [day for days in self.closed or () for day in days.split(",")]
@@ -87,15 +86,19 @@ class Fitting:
         if (moments := self._delay_moments()) is not None:
             is_dated = releases and cases.index.dtype.kind == "M"
             return keywords | {
-                "truncation": GammaDelay(mean=moments["mean"], sd=moments["sd"]),
+                "truncation": ej.GammaDelay(mean=moments["mean"], sd=moments["sd"]),
                 "as_of": max(*releases, cases.index[-1]) if is_dated else None,
             }
         return keywords | ({"vintages": releases} if len(releases) > 1 and cases.index.dtype.kind == "M" else {})
 
     def problem(
-        self, cases: "pd.Series", imported: "pd.Series | None" = None, releases: Mapping[Any, "pd.Series"] | None = None
-    ) -> tuple[Any, Any]:
+        self,
+        cases: "pd.Series",
+        imported: "pd.Series | None" = None,
+        releases: "Mapping[pd.Timestamp, pd.Series] | None" = None,
+    ) -> tuple["ej.Model", "ej.Incidence"]:
         """The model and the observation for these cases, any `imported` beside them, and their earlier `releases`."""
+        from epijax.cli.model_spec import build_model
         from epijax.core.parameters import named_nodes, unknowns, with_parameters
         from epijax.inference.defaults import Assumptions, default_problem
 
@@ -121,23 +124,21 @@ class Fitting:
             model = with_parameters(model, {"beta": rates["beta"]})
         return default_problem(cases, assumptions, model, imported=imported, **reporting)
 
-    def describe(self, model: Any, observation: Any) -> dict[str, str]:
+    def describe(self, model: "ej.Model", observation: "ej.Incidence") -> dict[str, str]:
         """The assumptions in words, read from the model that was fitted, so that `--set` shows in them."""
         from epijax.core.parameters import named_nodes
         from epijax.core.transforms.rewiring import layers
-        from epijax.inference.priors.waves import Waves
-        from epijax.models import SEIR
 
         values = named_nodes(model)
         described = {"Model": self.model or "SEIR", "Population": f"{self.population:,.0f}"}
-        if isinstance(values.get("beta"), Waves):
+        if isinstance(values.get("beta"), ej.Waves):
             described["Transmission"] = "changes weekly; cases are expected to rise and fall about a usual level"
         for label, rate in {"Mean latent period": "sigma", "Mean infectious period": "gamma"}.items():
             if isinstance(values.get(rate), int | float) and values[rate] > 0:
                 described[label] = f"{1 / values[rate]:.3g} days"
         delay = f"gamma, with mean {self.delay_days:g} days and sd {self.delay_days / 2:g}"
         share = "all" if self.ascertainment == 1 else f"{100 * self.ascertainment:.3g}%"
-        onset = type(layers(model)[-1]) is SEIR and observation.source == "onset"
+        onset = type(layers(model)[-1]) is ej.models.SEIR and observation.source == "onset"
         counted = "who become infectious" if onset else f"in the flow {observation.source!r}"
         if "imports" in values:
             described["Imported cases"] = "infect others, are not local transmission, and go on at their recent mean"

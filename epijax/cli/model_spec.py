@@ -8,37 +8,19 @@ import operator
 import re
 import sys
 import traceback
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from types import ModuleType
+from typing import Any
 
-import typer
+import numpy as np
 
+from epijax import models
+from epijax.core import schedules
+from epijax.core.model import Model
+from epijax.core.parameters import with_parameters
+from epijax.core.transforms.rewiring import changed, layers, with_original
 from epijax.runtime.errors import InputError, unknown_name
-
-if TYPE_CHECKING:
-    from epijax.core.model import Model
-
-ModelArgument = Annotated[
-    str,
-    typer.Argument(
-        metavar="MODEL", help="A built-in model such as SEIR; or FILE.py or FILE.py:NAME, which is run as Python."
-    ),
-]
-SetOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--set",
-        "-p",
-        metavar="NAME=VALUE",
-        help="A parameter, such as beta=0.5, sigma=1/3 or 'beta=Steps([0.5, 0.2], at=[30])'. Repeatable.",
-    ),
-]
-PopulationOption = Annotated[float | None, typer.Option("--population", help="The number of people.")]
-InitialOption = Annotated[
-    list[str] | None,
-    typer.Option("--initial", metavar="COMPARTMENT=PEOPLE", help="A compartment at t = 0, such as I=10. Repeatable."),
-]
 
 _SCHEDULES = ("Steps", "Ramp", "Spline", "Seasonal")
 _ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
@@ -51,14 +33,12 @@ def build_model(
     initial: Sequence[str] | None = None,
     *,
     defaults: Mapping[str, Any] | None = None,
-) -> "Model":
-    """The model that the options above describe.
+) -> Model:
+    """The model that the flags in `model_flags` describe.
 
     Args:
         defaults: values for the fields of a model class that `settings` leaves out. Others are passed over.
     """
-    from epijax.core.parameters import with_parameters
-
     found = find_model(spec)
     values = _assignments("--set", settings)
     seeds = _assignments("--initial", initial)
@@ -74,10 +54,8 @@ def build_model(
     return with_parameters(_resized(found, population, seeds), values)
 
 
-def find_model(spec: str) -> "Model | type[Model]":
+def find_model(spec: str) -> Model | type[Model]:
     """The model, or the class of models, that `spec` names."""
-    from epijax import models
-
     path, _, name = spec.rpartition(":") if ".py:" in spec else (spec, "", "")
     if path.endswith(".py"):
         return _model_in_file(Path(path), name)
@@ -123,16 +101,16 @@ def _value(node: ast.expr) -> Any:
     raise ValueError
 
 
-def _constructor(name: str) -> Any:
+def _constructor(name: str) -> Callable[..., object]:
     if name in _SCHEDULES:
-        return getattr(importlib.import_module("epijax.core.schedules"), name)
+        return getattr(schedules, name)
     distributions = importlib.import_module("numpyro.distributions")
     if name not in distributions.__all__ or not name[0].isupper():
         raise ValueError
     return getattr(distributions, name)
 
 
-def _instance(kind: Any, values: Mapping[str, Any], defaults: Mapping[str, Any]) -> "Model":
+def _instance(kind: type[Model], values: Mapping[str, Any], defaults: Mapping[str, Any]) -> Model:
     arguments = list(inspect.signature(kind.__init__).parameters.values())[1:]
     named = {own.name: own for own in arguments if own.kind not in (own.VAR_POSITIONAL, own.VAR_KEYWORD)}
     passed_on = ["population", "initial"] * any(own.kind is own.VAR_KEYWORD for own in arguments)
@@ -144,12 +122,8 @@ def _instance(kind: Any, values: Mapping[str, Any], defaults: Mapping[str, Any])
     return kind(**values)
 
 
-def _resized(model: "Model", population: Any, seeds: Mapping[str, Any]) -> "Model":
+def _resized(model: Model, population: float | np.ndarray | None, seeds: Mapping[str, Any]) -> Model:
     """The model with another population and start. Groups keep their proportions."""
-    import numpy as np
-
-    from epijax.core.transforms.rewiring import changed, layers, with_original
-
     original = layers(model)[-1]
     for name in seeds.keys() - set(original.compartments):
         raise unknown_name("compartment", name, original.compartments, where="--initial")
@@ -160,19 +134,17 @@ def _resized(model: "Model", population: Any, seeds: Mapping[str, Any]) -> "Mode
     return with_original(model, changed(original, population=population, initial={**original.initial, **seeds}))
 
 
-def _model_in_file(path: Path, name: str) -> "Model | type[Model]":
-    from epijax.core.model import Model
-
+def _model_in_file(path: Path, name: str) -> Model | type[Model]:
     module = _run_file(path)
     everything = {key: value for key, value in vars(module).items() if not key.startswith("_")}
-    models = {key: value for key, value in everything.items() if isinstance(value, Model)}
+    instances = {key: value for key, value in everything.items() if isinstance(value, Model)}
     classes = {key: value for key, value in everything.items() if isinstance(value, type) and issubclass(value, Model)}
     if name:
-        if name not in models | classes:
-            raise unknown_name("model", name, [*models, *classes], where=str(path))
-        return (models | classes)[name]
+        if name not in instances | classes:
+            raise unknown_name("model", name, [*instances, *classes], where=str(path))
+        return (instances | classes)[name]
     own_classes = {key: kind for key, kind in classes.items() if kind.__module__ == module.__name__}
-    choices: dict[str, Any] = models or own_classes
+    choices: dict[str, Any] = instances or own_classes
     if "model" in choices or len(choices) == 1:
         return choices.get("model", next(iter(choices.values())))
     if not choices:
@@ -180,7 +152,7 @@ def _model_in_file(path: Path, name: str) -> "Model | type[Model]":
     raise InputError(f"{path} defines several models, {', '.join(choices)}: name one, as in {path}:NAME.")
 
 
-def _run_file(path: Path) -> Any:
+def _run_file(path: Path) -> ModuleType:
     if not path.is_file():
         raise InputError(f"No such model file: {path}.")
     spec = importlib.util.spec_from_file_location(f"epijax_user_{path.stem}", path)

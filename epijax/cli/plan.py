@@ -1,19 +1,14 @@
 """`epijax plan`: from a saved fit to a weekly policy."""
 
 import enum
-import json
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from epijax.cli.model_spec import find_model
+import epijax as ej
 from epijax.runtime.errors import EpijaxWarning, InputError
-
-if TYPE_CHECKING:
-    from epijax.control.results.plan import Plan
-    from epijax.inference.results.posterior import Posterior
 
 Harm = enum.StrEnum("Harm", ["infections", "eventual", "peak"])
 
@@ -47,22 +42,22 @@ def plan(
         raise InputError("Give --cap, --budget or both: without a limit, the best plan is the strictest.")
     allowed = None if levels is None else _levels(levels, max_cut)
 
-    import epijax as ej
+    from epijax.cli.plan_files import load_fit, write_plan
     from epijax.control.problem.constraints import fraction
     from epijax.runtime.arguments import positive_number
 
-    def restriction(run: Any) -> Any:  # not ej.Cost, which would price a flow that has the parameter's name
+    def restriction(run: "ej.Trajectory") -> Any:  # not ej.Cost, which would price a flow that has the parameter's name
         return run.control(parameter).sum()
 
     peak = ej.Peak(*(compartment or ["I"]))
     harms: dict[Harm, Any] = {Harm.infections: ej.TotalInfections(), Harm.eventual: ej.EventualSize(), Harm.peak: peak}
     limits = [] if budget is None else [ej.AtMost(restriction, budget, name="budget")]
     if cap is not None:
-        chance = fraction("--probability", probability)
-        limits.append(ej.AtMost(peak, positive_number("--cap", cap), probability=chance, name="cap"))
+        level = fraction("--probability", probability)
+        limits.append(ej.AtMost(peak, positive_number("--cap", cap), probability=level, name="cap"))
     if max_change is not None:
         positive_number("--max-change", max_change)
-    posterior = _load(fit, model)
+    posterior = load_fit(fit, model)
     out.mkdir(parents=True, exist_ok=True)  # a folder that cannot be made should fail before the search, not after
     with warnings.catch_warnings(action="ignore", category=EpijaxWarning):  # the printed plan ends with them
         found = ej.optimize(
@@ -75,33 +70,10 @@ def plan(
             seed=seed,
         )
         found = found if allowed is None else found.rounded(allowed)
-    _write(found, out)
+    write_plan(found, out)
     print(f"{found!r}\n\nResults: {out}")
     if not found.feasible:
         raise Exit(1)
-
-
-def _load(fit: Path, spec: str | None) -> "Posterior":
-    """The fit, with the user's own classes and functions taken from the model that `spec` names."""
-    from epijax.core.parameters import named_nodes, normalise
-    from epijax.core.transforms.rewiring import layers
-    from epijax.inference.storage.describe import Describer
-    from epijax.inference.storage.files import load
-
-    if spec is None:
-        try:
-            return load(fit)
-        except InputError as error:
-            if "ej.load(" not in str(error):
-                raise
-            raise InputError(f"{error} Or give --model FILE.py, as for `epijax fit`.") from None
-    model = find_model(spec)
-    if isinstance(model, type):
-        return load(fit, model=model)
-    model, describer = normalise(model), Describer()
-    describer.describe(model)
-    classes = [type(node) for node in (*layers(model), *named_nodes(model).values())]
-    return load(fit, model=classes, parameters=describer.supplied)
 
 
 def _levels(text: str, highest: float) -> list[float]:
@@ -112,22 +84,3 @@ def _levels(text: str, highest: float) -> list[float]:
     if not levels or not all(0 <= level <= highest for level in levels):
         raise InputError(f"--levels must be numbers from 0 to --max-cut, {highest:g}, as in 0,0.2,0.5; got {text!r}.")
     return levels
-
-
-def _write(found: "Plan", out: Path) -> None:
-    import pandas as pd
-    from matplotlib import pyplot
-
-    from epijax.data.write import write_atomically
-
-    facts = ("feasible", "converged", "objective", "held_out_objective", "residual", "loss", "rt")
-    summary: dict[str, Any] = json.loads(pd.Series({name: getattr(found, name) for name in facts}).to_json())
-    summary |= {"constraints": json.loads(found.constraints.to_json(orient="index")), "warnings": found.warnings}
-    pyplot.switch_backend("agg")
-    figure = found.plot()
-    with write_atomically(out / "plan.png") as draft:
-        figure.savefig(draft, dpi=150)
-    pyplot.close(figure)
-    with write_atomically(out / "plan.json") as draft:
-        draft.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-    found.to_csv(out / "plan.csv")

@@ -4,10 +4,12 @@ import dataclasses
 import enum
 import sys
 import warnings
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+import epijax as ej
 from epijax.checks import Check
 from epijax.cli.groups import with_flags
 from epijax.runtime.errors import EpijaxWarning, InputError
@@ -77,23 +79,29 @@ class Selection:
 
     def table(self, file: str) -> "pd.DataFrame":
         """The file's cells, to pass to `read` many times."""
-        from epijax.data.table import read_table
+        return ej.read_table(file, sheet=self.sheet, encoding=self.encoding)
 
-        return read_table(file, sheet=self.sheet, encoding=self.encoding)
-
-    def read(self, source: Any, *, quiet: bool = False, **changes: Any) -> "pd.Series":
+    def read(
+        self,
+        source: "str | pd.DataFrame",
+        *,
+        quiet: bool = False,
+        column: str | None = None,
+        where: Mapping[str, str] | None = None,
+    ) -> "pd.Series":
         """The series, with what was chosen and changed printed to standard error unless `quiet`.
 
-        `changes` are keywords of `read_cases` that replace the flags, except that `where` adds to them.
+        `column` replaces its flag, and `where` adds to its own.
         `attrs["checks"]` holds the warnings.
         """
-        from epijax.data.read import read_cases
-
         keywords = self.keywords()
-        keywords |= changes | {"where": keywords["where"] | changes.get("where", {})}
+        keywords |= {
+            "column": self.column if column is None else column,
+            "where": keywords["where"] | dict(where or {}),
+        }
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", EpijaxWarning)
-            series = read_cases(source, **keywords)
+            series = ej.read_cases(source, **keywords)
         warned = {str(one.message): Check.of(one.message) for one in caught if isinstance(one.message, EpijaxWarning)}
         series.attrs["checks"] = list(warned.values())
         for note in [] if quiet else series.attrs["notes"]:
@@ -109,21 +117,23 @@ class Selection:
         labels = picked[0] if picked else list(dates)
         return dates.get(labels[0]) if len(labels) == 1 else None
 
-    def releases(self, table: "pd.DataFrame", **changes: Any) -> dict["pd.Timestamp", "pd.Series"]:
+    def releases(
+        self, table: "pd.DataFrame", *, quiet: bool = False, column: str | None = None
+    ) -> dict["pd.Timestamp", "pd.Series"]:
         """The series as published on each date, if the table has an as_of column and the flags do not pick one."""
         from epijax.data.releases import release_dates
 
         taken = [*self.keywords()["where"], self.date_column or ""]
-        column, dates = release_dates(table, self.keywords()["day_first"], taken)
+        as_of, dates = release_dates(table, self.keywords()["day_first"], taken)
         labels, found, unread = list(dates), {}, {}
         for label, date in dates.items():
             try:
-                found[date] = self.read(table, **{"quiet": label != labels[-1], **changes}, where={column: label})
+                found[date] = self.read(table, quiet=quiet or label != labels[-1], where={as_of: label}, column=column)
             except InputError as error:
                 if label == labels[-1]:
                     raise
                 unread[label] = error  # it may well be older than the region, or than --from
-        for label in list(unread)[-1:] if not changes else ():
+        for label in list(unread)[-1:] if not quiet else ():
             print(f"note: Left out {len(unread)} release(s), the last of {label}. {unread[label]}", file=sys.stderr)
         return found
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from epijax.checks import Check
 from epijax.cli.selection import Selection
@@ -45,12 +45,14 @@ def read_series(
     return in_days(cases), in_days(imported), releases
 
 
-def _read(table: "pd.DataFrame", selection: Selection, **changes: Any) -> tuple["pd.Series", Releases]:
+def _read(
+    table: "pd.DataFrame", selection: Selection, *, column: str | None = None, quiet: bool = False
+) -> tuple["pd.Series", Releases]:
     """A table is a set of releases only if it is not one series: as_of may also say when each row was last changed."""
     try:
-        series = selection.read(table, **changes)
+        series = selection.read(table, column=column, quiet=quiet)
     except InputError:
-        if len(releases := selection.releases(table, **changes)) < 2:
+        if len(releases := selection.releases(table, column=column, quiet=quiet)) < 2:
             raise
         return _latest(releases), releases
     with contextlib.suppress(InputError):

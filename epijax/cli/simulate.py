@@ -1,19 +1,19 @@
 """`epijax simulate`: one run of a model, as CSV and figures."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import epijax as ej
 from epijax.cli.figures import check_figure_path, save_figure
-from epijax.cli.model_spec import InitialOption, ModelArgument, PopulationOption, SetOption, build_model
-from epijax.runtime.errors import InputError
+from epijax.cli.model_flags import InitialOption, ModelArgument, PopulationOption, SetOption
+from epijax.runtime.errors import EpijaxWarning, InputError
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from epijax.core.trajectory import Trajectory
 
 
 def simulate(
@@ -35,25 +35,19 @@ def simulate(
     \b
     epijax simulate SIR -p beta=0.5 -p gamma=0.2 --population 1e6 --initial I=10
     """
-    import warnings
-
-    import numpy as np
-
-    from epijax.core.plotting.diagram import flow_diagram
+    from epijax.cli.model_spec import build_model
     from epijax.data.write import csv_text, write_csv
-    from epijax.runtime.errors import EpijaxWarning
-    from epijax.solve.simulate import simulate as run_model
 
     check_figure_path("--plot", plot)
     check_figure_path("--diagram", diagram)
     built = build_model(model, settings, population, initial)
-    run = run_model(built, until, every=every)
-    if built.infected and not any(np.any(run[name]) for name in built.infected):
+    run = ej.simulate(built, until, every=every)
+    if built.infected and not any(run[name].any() for name in built.infected):
         warnings.warn(f"Nobody is ever infected: add --initial {built.infected[0]}=PEOPLE.", EpijaxWarning, 1)
     if plot is not None:
         save_figure(run.plot(), plot)
     if diagram is not None:
-        save_figure(flow_diagram(built), diagram)
+        save_figure(ej.flow_diagram(built), diagram)
     table = _table(run, total)
     if out is None:
         sys.stdout.write(csv_text(table))
@@ -61,7 +55,7 @@ def simulate(
         write_csv(table, out)
 
 
-def _table(run: "Trajectory", total: bool) -> "pd.DataFrame":
+def _table(run: "ej.Trajectory", total: bool) -> "pd.DataFrame":
     """A row for each time and group, and a column for each compartment and flow."""
     import numpy as np
     import pandas as pd
