@@ -5,7 +5,6 @@ import enum
 import functools
 import re
 import unicodedata
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +29,7 @@ class Kind(enum.Enum):
     TEXT = enum.auto()
 
 
-def to_text(cell: Any) -> str:
+def to_text(cell: object) -> str:
     """A cell of any type as text, with plain digits and no stray spaces."""
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")

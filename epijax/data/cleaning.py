@@ -1,7 +1,6 @@
 """From counts as published to new counts in the chosen dates: running totals, corrections and the window."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +10,11 @@ from epijax.data.counts import to_number
 from epijax.data.notes import Notes, counted, listed, option
 from epijax.data.options import Options
 from epijax.data.spacing import Counts, merge_gaps
-from epijax.data.timeline import Timeline
+from epijax.data.timeline import RowTimes
 from epijax.runtime.errors import InputError
 
 
-def not_later(timeline: Timeline, options: Options, notes: Notes) -> np.ndarray:
+def not_later(timeline: RowTimes, options: Options, notes: Notes) -> np.ndarray:
     """The rows up to `end`. Cutting first means that no later row affects how earlier counts are read."""
     later = timeline.ends > _bound(timeline, "end", options, np.inf)
     if not later.any() or len(np.unique(timeline.ends[~later & ~np.isnan(timeline.ends)])) < 2:
@@ -71,8 +70,8 @@ def _difference(counts: Counts, options: Options, notes: Notes) -> Counts:
     return dataclasses.replace(counts, values=values)
 
 
-def _bound(timeline: Timeline, keyword: str, options: Options, default: float) -> float:
-    given: Any = getattr(options, keyword)
+def _bound(timeline: RowTimes, keyword: str, options: Options, default: float) -> float:
+    given: object = getattr(options, keyword)
     if given is None:
         return default
     text = to_text(given)

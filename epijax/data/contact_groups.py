@@ -1,19 +1,21 @@
 """Merging the groups of a contact matrix, and making it reciprocal."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from epijax.runtime.errors import InputError
 
 Contacts: TypeAlias = pd.DataFrame | dict[str, pd.DataFrame]
+Sizes: TypeAlias = ArrayLike | pd.Series | Mapping[Hashable, float]
 
 
-def lower_age(label: Any) -> float | None:
+def lower_age(label: object) -> float | None:
     """The age at which a band such as "5-9", "75+", "[5,10)", "age5" or "<5" starts; None if it is no band."""
     text = str(label).casefold().strip()
     if re.match(r"<|under", text):
@@ -23,7 +25,7 @@ def lower_age(label: Any) -> float | None:
 
 
 def regroup_contacts(
-    contacts: Any, population: Any, groups: Sequence[float] | Mapping[str, Sequence[Any]]
+    contacts: object, population: Sizes, groups: Sequence[float] | Mapping[str, Sequence[Hashable]]
 ) -> tuple[Contacts, pd.Series]:
     """Merge groups, keeping the total number of contacts between them. Returns the contacts and the new sizes.
 
@@ -47,7 +49,7 @@ def regroup_contacts(
     return pd.DataFrame(totals / new_sizes.to_numpy()[:, None], list(members), list(members)), new_sizes
 
 
-def reciprocal_contacts(contacts: Any, population: Any) -> Contacts:
+def reciprocal_contacts(contacts: object, population: Sizes) -> Contacts:
     """Contacts in which i meets j as often in total as j meets i: the mean of `N_i C[i, j]` and `N_j C[j, i]`.
 
     It takes a matrix or a dict of them by setting, and `population` as `regroup_contacts` does.
@@ -60,7 +62,7 @@ def reciprocal_contacts(contacts: Any, population: Any) -> Contacts:
     return pd.DataFrame((totals + totals.T) / (2 * sizes), matrix.index, matrix.index)
 
 
-def _as_frame(contacts: Any) -> pd.DataFrame:
+def _as_frame(contacts: object) -> pd.DataFrame:
     try:
         matrix = pd.DataFrame(contacts if isinstance(contacts, pd.DataFrame) else np.asarray(contacts), dtype=float)
     except (TypeError, ValueError):
@@ -70,16 +72,16 @@ def _as_frame(contacts: Any) -> pd.DataFrame:
     return matrix[matrix.index] if set(matrix.index) == set(matrix.columns) else matrix
 
 
-def _sizes(population: Any, labels: list[Any]) -> np.ndarray:
+def _sizes(population: Sizes, labels: list[Hashable]) -> np.ndarray:
     if isinstance(population, Mapping | pd.Series):
         population = _by_label(pd.Series(population), labels)
-    sizes = pd.to_numeric(np.ravel(population), errors="coerce").astype(float)
+    sizes = pd.to_numeric(np.ravel(np.asarray(population)), errors="coerce").astype(float)
     if len(sizes) != len(labels) or not np.all(np.isfinite(sizes) & (sizes > 0)):
         raise InputError(f"population must be a size above 0 for each of {len(labels)} groups; got {sizes.tolist()}.")
     return sizes
 
 
-def _by_label(population: pd.Series, labels: list[Any]) -> Any:
+def _by_label(population: pd.Series, labels: list[Hashable]) -> pd.Series:
     by_text = population.rename(str)
     if sorted(by_text.index) == sorted(map(str, labels)):
         return by_text[list(map(str, labels))]
@@ -95,12 +97,12 @@ def _by_label(population: pd.Series, labels: list[Any]) -> Any:
     return pd.to_numeric(population, errors="coerce").groupby(band).agg(lambda sizes: sizes.sum(skipna=False))[starts]
 
 
-def _starts(labels: list[Any]) -> list[float] | None:
+def _starts(labels: list[Hashable]) -> list[float] | None:
     starts = [age for age in map(lower_age, labels) if age is not None]
     return starts if len(set(starts)) == len(labels) else None
 
 
-def _age_bands(edges: list[float], labels: list[Any]) -> dict[str, list[Any]]:
+def _age_bands(edges: list[float], labels: list[Hashable]) -> dict[str, list[Hashable]]:
     starts = _starts(labels)
     if starts is None or labels == list(range(len(labels))):
         raise InputError(f"The groups {labels} are not labelled by age, so give groups as a dict of members.")

@@ -3,13 +3,13 @@
 import re
 import warnings
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from epijax.data.contact_groups import Contacts, lower_age
-from epijax.data.table import read_table
+from epijax.data.table import Source, read_table
 from epijax.runtime.errors import EpijaxWarning, InputError, unknown_name
 
 # A column's role, from the words in its name. The first pattern that matches any free column decides.
@@ -22,7 +22,7 @@ _ROLES = {
 
 
 def read_contacts(
-    source: Any,
+    source: Source,
     *,
     where: Mapping[str, str] | None = None,
     columns: Mapping[str, str] | None = None,

@@ -6,9 +6,13 @@ and the order is settled once for the whole column.
 
 import datetime
 import re
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import epiweeks
+import numpy as np
+
+Moment: TypeAlias = str | float | datetime.date | np.datetime64
+"""A time as the user gives it: a date, or a number where the data have no dates."""
 
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _MONTH_NAMES = (

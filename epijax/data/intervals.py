@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from epijax.data.notes import listed
 from epijax.runtime.errors import InputError
@@ -105,7 +106,7 @@ class Intervals:
         values[places], ends[places] = self.values, self.ends
         return dataclasses.replace(self, values=values, ends=ends, lengths=np.full(len(ends), self.regular), skipped=0)
 
-    def place_of(self, moment: Any, name: str) -> float:
+    def place_of(self, moment: object, name: str) -> float:
         """A date, or a number where the series has no dates, as `ends` count it."""
         try:
             places, clock = _read_index(pd.Index([moment]), name)
@@ -146,34 +147,36 @@ def runs(mask: np.ndarray) -> list[tuple[int, int]]:
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 
-def to_date(days: Any) -> Any:
+def to_date(days: float | np.ndarray) -> pd.Timestamp | pd.DatetimeIndex:
     """The date, or dates, of a number of days since 1970."""
     return _EPOCH + pd.to_timedelta(np.round(days), unit="D")
 
 
-def as_intervals(data: Any, name: str, every: float | None = None) -> Intervals:
+def as_intervals(
+    data: ArrayLike | pd.Series | pd.DataFrame | Intervals, name: str, every: float | None = None
+) -> Intervals:
     """Read a Series, a DataFrame with a column per group, or an array with a value `every` so often."""
     if isinstance(data, Intervals):
         return data
-    is_pandas = isinstance(data, pd.Series | pd.DataFrame)
+    labelled = data if isinstance(data, pd.Series | pd.DataFrame) else None
     try:
-        values = data.to_numpy(float, na_value=np.nan, copy=True) if is_pandas else np.array(data, float)
+        values = np.array(data, float) if labelled is None else labelled.to_numpy(float, na_value=np.nan, copy=True)
     except (TypeError, ValueError) as error:
         raise InputError(f"The data for {name!r} must be numbers, with NaN for missing; {error}.") from None
     if values.ndim == 0 or not values.size:
         raise InputError(f"The data for {name!r} must be a series of values; got {data!r}.")
     columns = tuple(map(str, data.columns)) if isinstance(data, pd.DataFrame) else ()
-    if not is_pandas or (isinstance(data.index, pd.RangeIndex) and data.index.step == 1):
+    if labelled is None or (isinstance(labelled.index, pd.RangeIndex) and labelled.index.step == 1):
         length = every or 1.0
         ends = length * np.arange(1.0, len(values) + 1)
         return Intervals(values, ends, np.full(len(values), length), length, "model", columns=columns)
-    ends, clock = _read_index(data.index, name)
+    ends, clock = _read_index(labelled.index, name)
     order = np.argsort(ends, kind="stable")
     values, ends = values[order], ends[order]
-    lengths, regular = _lengths(ends, clock, data.attrs, every)
+    lengths, regular = _lengths(ends, clock, labelled.attrs, every)
     gaps = np.diff(ends) - lengths[1:]
     skipped = round(float(gaps.sum() / regular))
-    hidden = _by_end(data.attrs.get("bounds") or {}, clock) if values.ndim == 1 else {}
+    hidden = _by_end(labelled.attrs.get("bounds") or {}, clock) if values.ndim == 1 else {}
     bounds = tuple((end, *hidden[end]) for end in ends[np.isnan(values)].tolist() if end in hidden) if hidden else ()
     intervals = Intervals(values, ends, lengths, regular, clock, skipped, columns, bounds)
     for row in np.flatnonzero((np.diff(ends) == 0) | (gaps < -1e-6 * regular))[:1]:

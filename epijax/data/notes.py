@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 from epijax.runtime.errors import EpijaxWarning
 
@@ -24,7 +23,7 @@ class Notes:
         self.warnings.append(EpijaxWarning(sentence, kind=kind))
 
 
-def option(keyword: str, value: Any = None) -> str:
+def option(keyword: str, value: object = None) -> str:
     """A setting as both the command and Python spell it."""
     flag = _FLAGS.get(keyword, "--" + keyword.replace("_", "-"))
     if value is None:
@@ -33,7 +32,7 @@ def option(keyword: str, value: Any = None) -> str:
     return f"{spelled} ({keyword}={value!r} in Python)"
 
 
-def listed(items: Sequence[Any], most: int = 12) -> str:
+def listed(items: Sequence[object], most: int = 12) -> str:
     """The first few items, and how many more there are."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from epijax.data.dates import Moment
 from epijax.runtime.errors import InputError
 
 _CHOICES = {
@@ -25,8 +26,8 @@ class Options:
     column: str | None
     date_column: str | None
     where: Mapping[str, Any]
-    start: Any
-    end: Any
+    start: Moment | None
+    end: Moment | None
     cumulative: bool | None
     day_first: bool | None
     negatives: str

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,23 +12,24 @@ from epijax.data import layout, names, rows, spacing
 from epijax.data.cells import Kind
 from epijax.data.cleaning import clean, not_later
 from epijax.data.counts import read_counts
+from epijax.data.dates import Moment
 from epijax.data.notes import Notes, counted, option
 from epijax.data.options import Options
-from epijax.data.table import Table, load_table
-from epijax.data.timeline import Timeline, read_timeline
+from epijax.data.table import Source, Table, load_table
+from epijax.data.timeline import RowTimes, read_timeline
 from epijax.runtime.errors import InputError
 
 Bounds = dict[float, tuple[float, float]]
 
 
 def read_cases(
-    source: Any,
+    source: Source,
     *,
     column: str | None = None,
     date_column: str | None = None,
-    where: Mapping[str, Any] | None = None,
-    start: Any = None,
-    end: Any = None,
+    where: Mapping[str, object] | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
     cumulative: bool | None = None,
     day_first: bool | None = None,
     negatives: Literal["missing", "spread", "error"] = "missing",
@@ -148,7 +149,7 @@ def _read_counts(table: Table, options: Options, notes: Notes) -> tuple[spacing.
     return dataclasses.replace(counts, values=np.where(hidden, np.nan, counts.values)), name, bounds
 
 
-def _read_times(table: Table, time: list[str], options: Options, notes: Notes) -> tuple[Table, Timeline]:
+def _read_times(table: Table, time: list[str], options: Options, notes: Notes) -> tuple[Table, RowTimes]:
     try:
         attempt = Notes()
         timeline = read_timeline(table, time, options, attempt)

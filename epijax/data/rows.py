@@ -2,7 +2,6 @@
 
 import difflib
 import shlex
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from epijax.data.counts import to_number
 from epijax.data.notes import Notes, counted, listed, option, quoted
 from epijax.data.options import Options
 from epijax.data.table import Column, Table
-from epijax.data.timeline import Timeline, read_days
+from epijax.data.timeline import RowTimes, read_days
 from epijax.runtime.errors import InputError
 
 _FALSE = {"false", "falsch", "f", "no", "n"}
@@ -96,7 +95,7 @@ def hide_unreported(table: Table, values: np.ndarray, taken: set[str], notes: No
     return values
 
 
-def dated_rows(table: Table, time: str, timeline: Timeline, values: np.ndarray | None, notes: Notes) -> np.ndarray:
+def dated_rows(table: Table, time: str, timeline: RowTimes, values: np.ndarray | None, notes: Notes) -> np.ndarray:
     """Which rows have a date. A count with a blank one is an error, unless it is the total of the others."""
     dated = ~np.isnan(timeline.ends)
     rows = table.row_numbers()
@@ -122,8 +121,8 @@ def dated_rows(table: Table, time: str, timeline: Timeline, values: np.ndarray |
 
 
 def one_row_per_time(
-    table: Table, timeline: Timeline, values: np.ndarray, taken: set[str], options: Options, notes: Notes
-) -> tuple[Timeline, np.ndarray]:
+    table: Table, timeline: RowTimes, values: np.ndarray, taken: set[str], options: Options, notes: Notes
+) -> tuple[RowTimes, np.ndarray]:
     """The rows in order of time, added up where `sum_rows` allows it."""
     codes, ends = pd.factorize(timeline.ends, sort=True)
     sizes = np.bincount(codes)
@@ -173,7 +172,7 @@ def _repeats(time: str, crowded: Table, labels: list[Column]) -> InputError:
 
 
 def _check_parts(
-    labels: list[Column], codes: np.ndarray, values: np.ndarray, totals: Any, sizes: np.ndarray, notes: Notes
+    labels: list[Column], codes: np.ndarray, values: np.ndarray, totals: np.ndarray, sizes: np.ndarray, notes: Notes
 ) -> None:
     """A national row among its regions would count every case twice."""
     for label in labels:

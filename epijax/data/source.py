@@ -8,7 +8,7 @@ import re
 import sys
 import zlib
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from epijax.data import limits
 from epijax.data.notes import Notes, option
@@ -31,14 +31,14 @@ _CODE_PAGES = {"cp932": "Shift-JIS", "cp1252": "Windows-1252"}
 _JAPANESE = "[\u3000-\u30ff\u4e00-\u9fff\uff01-\uff5e]"
 
 
-def load_bytes(source: Any) -> tuple[bytes, bool]:
+def load_bytes(source: object) -> tuple[bytes, bool]:
     """The source's content, unpacked, and whether it came as text and so is known to be UTF-8."""
     if isinstance(source, str) and source == "-":
         source = getattr(sys.stdin, "buffer", sys.stdin)
     if isinstance(source, str | os.PathLike):
         content = _read_path(source)
     elif hasattr(source, "read"):
-        content = _read_limited(source)
+        content = _read_limited(cast(IO[Any], source))
     else:
         raise InputError(f"source must be a path, '-', an open file or a DataFrame; got {type(source).__name__}.")
     if isinstance(content, str):

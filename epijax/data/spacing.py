@@ -6,7 +6,7 @@ import numpy as np
 
 from epijax.data import limits
 from epijax.data.notes import Notes, counted, listed, option
-from epijax.data.timeline import Timeline, calendar_periods, first_days
+from epijax.data.timeline import RowTimes, calendar_periods, first_days
 from epijax.runtime.errors import InputError
 
 _DIGITS = 9
@@ -17,7 +17,7 @@ _USUAL_DAYS = {"week": 7.0, "month": 30.0, "year": 365.0}
 class Counts:
     """Values in order of time, each covering `lengths` up to `ends`, with no time left uncovered between them."""
 
-    timeline: Timeline
+    timeline: RowTimes
     values: np.ndarray
     lengths: np.ndarray
     interval: float
@@ -33,7 +33,7 @@ class Counts:
         return listed([self.timeline.label(end) for end in self.ends[chosen]], most)
 
 
-def check_span(timeline: Timeline, rows: np.ndarray) -> None:
+def check_span(timeline: RowTimes, rows: np.ndarray) -> None:
     first, last = timeline.ends.argmin(), timeline.ends.argmax()
     limit = limits.MAX_YEARS * 365.25 if timeline.dated else limits.MAX_INTERVALS
     out_of_calendar = timeline.dated and not -719_162 <= timeline.ends[first] <= timeline.ends[last] <= 2_932_000
@@ -43,7 +43,7 @@ def check_span(timeline: Timeline, rows: np.ndarray) -> None:
         raise InputError(f"The limit on a series' span is {allowed}; got {earliest} to {latest}. Is one mistyped?")
 
 
-def tally(timeline: Timeline, notes: Notes) -> Counts:
+def tally(timeline: RowTimes, notes: Notes) -> Counts:
     """The number of rows of a line list in each interval."""
     ends, cases = np.unique(timeline.ends, return_counts=True)
     steps = np.diff(ends)
@@ -61,7 +61,7 @@ def tally(timeline: Timeline, notes: Notes) -> Counts:
     return _fill(Counts(timeline, cases.astype(float), lengths, interval), 0.0)
 
 
-def lay_out(timeline: Timeline, values: np.ndarray, gaps: str | None, starts: bool, notes: Notes) -> Counts:
+def lay_out(timeline: RowTimes, values: np.ndarray, gaps: str | None, starts: bool, notes: Notes) -> Counts:
     """Counts with their lengths, and a row for every gap. With `starts`, the times are the intervals' first days."""
     _warn_of_strays(timeline, notes)
     if timeline.dated and timeline.period is None and timeline.lengths is None:
@@ -96,7 +96,7 @@ def merge_gaps(counts: Counts) -> Counts:
     return dataclasses.replace(merged, lengths=np.append(merged.lengths[0], np.diff(merged.ends).round(_DIGITS)))
 
 
-def _as_months(timeline: Timeline, notes: Notes) -> Timeline | None:
+def _as_months(timeline: RowTimes, notes: Notes) -> RowTimes | None:
     days = timeline.ends.astype(int).astype("datetime64[D]")
     months = days.astype("datetime64[M]").astype(float)
     if len(months) < 3 or np.diff(months).min() != 1:
@@ -107,7 +107,7 @@ def _as_months(timeline: Timeline, notes: Notes) -> Timeline | None:
     return None
 
 
-def _stated_lengths(timeline: Timeline) -> tuple[np.ndarray, float] | None:
+def _stated_lengths(timeline: RowTimes) -> tuple[np.ndarray, float] | None:
     if timeline.lengths is not None:
         return timeline.lengths, _commonest(timeline.lengths)
     if timeline.period is None:
@@ -117,7 +117,7 @@ def _stated_lengths(timeline: Timeline) -> tuple[np.ndarray, float] | None:
     return timeline.ends + 1 - first_days(_period_numbers(timeline), timeline.period), _USUAL_DAYS[timeline.period]
 
 
-def _period_numbers(timeline: Timeline) -> np.ndarray:
+def _period_numbers(timeline: RowTimes) -> np.ndarray:
     unit = "M" if timeline.period == "month" else "Y"
     return timeline.ends.astype(int).astype("datetime64[D]").astype(f"datetime64[{unit}]").astype(float)
 
@@ -127,7 +127,7 @@ def _commonest(values: np.ndarray) -> float:
     return float(sizes[counts.argmax()])
 
 
-def _infer_lengths(ends: np.ndarray, timeline: Timeline, gaps: str | None, notes: Notes) -> tuple[np.ndarray, float]:
+def _infer_lengths(ends: np.ndarray, timeline: RowTimes, gaps: str | None, notes: Notes) -> tuple[np.ndarray, float]:
     steps = np.diff(ends).round(_DIGITS)
     if not len(steps):
         return np.ones(1), 1.0
@@ -193,14 +193,14 @@ def _fill(counts: Counts, value: float) -> Counts:
     return Counts(dataclasses.replace(timeline, ends=ends, lengths=None), values, lengths, counts.interval)
 
 
-def _warn_of_strays(timeline: Timeline, notes: Notes) -> None:
+def _warn_of_strays(timeline: RowTimes, notes: Notes) -> None:
     steps = np.diff(timeline.ends)
     if timeline.dated and len(steps) > 1 and steps.max() > max(300, steps.sum() - steps.max()):
         before, after = (timeline.label(end) for end in timeline.ends[steps.argmax() :][:2])
         notes.warn(f"There is no row between {before} and {after}, most of the series' span. Is a year mistyped?")
 
 
-def check_week_numbers(timeline: Timeline) -> None:
+def check_week_numbers(timeline: RowTimes) -> None:
     """Weeks 51, 52, 1, 2 cross a new year, and sorting them would scramble the epidemic. Rows are in file order."""
     weeks = timeline.ends
     if timeline.dated or timeline.unit != "week" or len(weeks) < 3 or not 50 <= weeks.max() <= 53 or weeks.min() > 2:

@@ -3,10 +3,13 @@
 import collections
 import dataclasses
 import itertools
-from typing import Any
+import os
+from collections.abc import Sequence
+from typing import IO, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from epijax.data import limits, names
 from epijax.data.cells import Kind, to_text, usual_kind
@@ -16,6 +19,9 @@ from epijax.data.notes import Notes, listed, option, quoted
 from epijax.data.source import load_bytes, to_utf8
 from epijax.data.workbook import read_sheet
 from epijax.runtime.errors import InputError, unknown_name
+
+Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame | pd.Series
+"""A path, "-" for standard input, an open file, or a table that is already in memory."""
 
 _SAMPLE = 120
 
@@ -29,7 +35,7 @@ class Column:
     codes: np.ndarray
     rows: np.ndarray
 
-    def spread(self, values: Any, dtype: Any = float) -> np.ndarray:
+    def spread(self, values: Sequence[object] | np.ndarray, dtype: DTypeLike = float) -> np.ndarray:
         """A value for each row, given one for each text."""
         return np.array(values, dtype)[self.codes]
 
@@ -91,7 +97,7 @@ class Table:
     def kind(self, name: str) -> Kind:
         return usual_kind(self.sample(name))
 
-    def find(self, name: Any) -> str:
+    def find(self, name: object) -> str:
         """The column that a user means, whatever the letter case and spacing."""
         wanted = to_text(name)
         for simplify in (str, str.casefold, names.squashed):
@@ -103,7 +109,7 @@ class Table:
         raise unknown_name("column", wanted, list(self.cells)[:60])
 
 
-def read_table(source: Any, *, sheet: str | None = None, encoding: str | None = None) -> pd.DataFrame:
+def read_table(source: Source, *, sheet: str | None = None, encoding: str | None = None) -> pd.DataFrame:
     """A file's table as text cells: decoded, trimmed, and without its title, blank rows, total or legend.
 
     Pass it to `read_cases` to take many series from a file that is parsed once.
@@ -125,7 +131,7 @@ def read_table(source: Any, *, sheet: str | None = None, encoding: str | None = 
     return frame
 
 
-def load_table(source: Any, sheet: str | None, encoding: str | None, notes: Notes) -> Table:
+def load_table(source: Source, sheet: str | None, encoding: str | None, notes: Notes) -> Table:
     if isinstance(source, pd.DataFrame | pd.Series):
         table = _from_pandas(source, notes)
     else:
@@ -192,7 +198,7 @@ def _from_pandas(data: pd.DataFrame | pd.Series, notes: Notes) -> Table:
     return Table(cells, rows, data.attrs.get("delimiter", ""))
 
 
-def _factorize(cells: np.ndarray) -> tuple[np.ndarray, Any]:
+def _factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A code for each cell, in order of first appearance, and the distinct cells."""
     if cells.dtype.kind != "S":
         try:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ NUMBERED = re.compile(r"(day|week|wk|w|kw)[ _]?(\d+)", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
-class Timeline:
+class RowTimes:
     """Where each row's interval ends: in days since 1970 if `dated`, and NaN where a row does not say.
 
     Attributes:
@@ -35,7 +36,7 @@ class Timeline:
     period: str | None = None
     lengths: np.ndarray | None = None
 
-    def take(self, keep: np.ndarray) -> "Timeline":
+    def take(self, keep: np.ndarray) -> "RowTimes":
         lengths = None if self.lengths is None else self.lengths[keep]
         return dataclasses.replace(self, ends=self.ends[keep], lengths=lengths)
 
@@ -43,7 +44,7 @@ class Timeline:
         return str(np.datetime64(int(end), "D")) if self.dated else f"{end:.12g}"
 
 
-def read_timeline(table: Table, parts: list[str], options: Options, notes: Notes) -> Timeline:
+def read_timeline(table: Table, parts: list[str], options: Options, notes: Notes) -> RowTimes:
     """The times in one column, or in year and week, or year, month and day columns."""
     column = _joined(table, parts) if len(parts) > 1 else _without_clock(table, parts[0], notes)
     texts = ["" if text.casefold() in MISSING else text for text in column.texts]
@@ -51,19 +52,19 @@ def read_timeline(table: Table, parts: list[str], options: Options, notes: Notes
     filled = [text for text in texts if text]
     sample = filled[:: max(1, len(filled) // 50)]
 
-    def mostly(test: Any) -> bool:
+    def mostly(test: Callable[[str], object]) -> bool:
         return 2 * sum(bool(test(text)) for text in sample) >= len(sample)
 
     weekly = names.says(column.name, names.WEEK) or options.weeks is not None
     if mostly(dates.date_fields):
-        return Timeline(column.spread(read_days(column, table, options.day_first, notes)))
+        return RowTimes(column.spread(read_days(column, table, options.day_first, notes)))
     if mostly(lambda text: dates.week_fields(text, bare=weekly)):
         return _weeks(column, options.weeks, notes)
     if mostly(dates.month_fields):
         return _months(column, notes)
     if mostly(lambda text: kind_of(text) is Kind.NUMBER or NUMBERED.fullmatch(text)):
         return _numbers(column, notes)
-    return Timeline(column.spread(read_days(column, table, options.day_first, notes)))
+    return RowTimes(column.spread(read_days(column, table, options.day_first, notes)))
 
 
 def _joined(table: Table, parts: list[str]) -> Column:
@@ -173,7 +174,7 @@ def _refuse_year_first(column: Column, fields: list[dates.Fields | None], days: 
         )
 
 
-def _weeks(column: Column, system: str | None, notes: Notes) -> Timeline:
+def _weeks(column: Column, system: str | None, notes: Notes) -> RowTimes:
     weeks = [dates.week_fields(text, bare=True) for text in column.texts]
     ends = {name: [week and dates.week_end(*week, name) for week in weeks] for name in ("iso", "mmwr")}
     bad = {name: [i for i, end in enumerate(ends[name]) if end is None and column.texts[i]] for name in ends}
@@ -191,10 +192,10 @@ def _weeks(column: Column, system: str | None, notes: Notes) -> Timeline:
         f"Read the weeks as {system.upper()} weeks, each dated by its last day, a {last}; "
         f"for {other.upper()} weeks use {option('weeks', other)}."
     )
-    return Timeline(column.spread([np.nan if end is None else end for end in ends[system]]), period="week")
+    return RowTimes(column.spread([np.nan if end is None else end for end in ends[system]]), period="week")
 
 
-def _months(column: Column, notes: Notes) -> Timeline:
+def _months(column: Column, notes: Notes) -> RowTimes:
     fields = [dates.month_fields(text) for text in column.texts]
     bad = [i for i, field in enumerate(fields) if column.texts[i] and not (field and 1 <= field[1] <= 12)]
     column.reject(bad, "months", f"If these are weeks, say which kind with {option('weeks')}.")
@@ -202,10 +203,10 @@ def _months(column: Column, notes: Notes) -> Timeline:
     return calendar_periods(column.spread(months), "month", notes)
 
 
-def calendar_periods(numbers: np.ndarray, period: str, notes: Notes) -> Timeline:
+def calendar_periods(numbers: np.ndarray, period: str, notes: Notes) -> RowTimes:
     """Whole months or years, numbered from 1970."""
     notes.add(f"Each count covers a calendar {period}, and is dated by its last day.")
-    return Timeline(first_days(numbers + 1, period) - 1, period=period)
+    return RowTimes(first_days(numbers + 1, period) - 1, period=period)
 
 
 def first_days(numbers: np.ndarray, period: str) -> np.ndarray:
@@ -214,7 +215,7 @@ def first_days(numbers: np.ndarray, period: str) -> np.ndarray:
     return np.where(np.isnan(numbers), np.nan, periods.astype("datetime64[D]").astype(float))
 
 
-def _numbers(column: Column, notes: Notes) -> Timeline:
+def _numbers(column: Column, notes: Notes) -> RowTimes:
     labels = [NUMBERED.fullmatch(text) for text in column.texts]
     texts = [label[2] if label else text for label, text in zip(labels, column.texts, strict=True)]
     parsed = [to_number(text.replace(",", "."), ".") if text else np.nan for text in texts]
@@ -225,20 +226,20 @@ def _numbers(column: Column, notes: Notes) -> Timeline:
     unit = "week" if names.says(title, names.WEEK | {"w"}) else "day" if names.says(title, names.DAY) else None
     if _SERIALS[0] <= middle < _SERIALS[1] and (low >= 1000 or names.says(title, names.DATE)):
         notes.add(f"Read the numbers in {column.name!r} as Excel serial dates, which count days from 1900.")
-        return Timeline(np.floor(values + 1e-6) - _EXCEL_1970)
+        return RowTimes(np.floor(values + 1e-6) - _EXCEL_1970)
     if middle >= 1e8:
         notes.add(f"Read the numbers in {column.name!r} as Unix times, and took their dates in UTC.")
-        return Timeline(np.floor(values / (86_400_000 if middle >= 1e11 else 86_400)))
+        return RowTimes(np.floor(values / (86_400_000 if middle >= 1e11 else 86_400)))
     if unit is None and low >= 1500 and middle <= 2200:
         if (values % 1 > 0).any():
             return _decimal_years(values, notes)
         if names.says(title, names.YEAR):
             return calendar_periods(values - 1970, "year", notes)
     notes.add(f"Read {column.name!r} as {unit or 'plain'} numbers, with no calendar dates.")
-    return Timeline(values, dated=False, unit=unit)
+    return RowTimes(values, dated=False, unit=unit)
 
 
-def _decimal_years(years: np.ndarray, notes: Notes) -> Timeline:
+def _decimal_years(years: np.ndarray, notes: Notes) -> RowTimes:
     known = ~np.isnan(years)
     months = (years - 1970) * 12
     if np.abs(months - months.round())[known].max() < 0.045 and np.ptp(months[known]) > 0.9:
@@ -258,4 +259,4 @@ def _decimal_years(years: np.ndarray, notes: Notes) -> Timeline:
             sentence += f", and moved {int((regular != days)[known].sum())} by a day or two to be {step:g} days apart"
             days = regular
     notes.add(sentence + ".")
-    return Timeline(days)
+    return RowTimes(days)

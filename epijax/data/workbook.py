@@ -3,12 +3,16 @@
 import io
 import warnings
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING
 
 from epijax.data import limits
 from epijax.data.cells import Kind, kind_of, to_text
 from epijax.data.notes import Notes, listed, option
 from epijax.runtime.errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 
 def read_sheet(content: bytes, sheet: str | None, notes: Notes) -> list[list[str]]:
@@ -28,7 +32,7 @@ def read_sheet(content: bytes, sheet: str | None, notes: Notes) -> list[list[str
         raise InputError(f"The file is a damaged xlsx workbook, or another kind of zip file: {error}") from None
 
 
-def _choose_sheet(book: Any, name: str | None, notes: Notes) -> Any:
+def _choose_sheet(book: "Workbook", name: str | None, notes: Notes) -> "ReadOnlyWorksheet":
     if name is not None:
         chosen = [sheet for sheet in book.worksheets if sheet.title.strip().casefold() == name.strip().casefold()]
         if not chosen:
@@ -44,11 +48,11 @@ def _choose_sheet(book: Any, name: str | None, notes: Notes) -> Any:
     return sheet
 
 
-def _holds_data(sheet: Any) -> bool:
+def _holds_data(sheet: "ReadOnlyWorksheet") -> bool:
     return sum(kind_of(cell) in (Kind.NUMBER, Kind.DATE) for row in _rows(sheet, 100) for cell in row[:50]) > 2
 
 
-def _rows(sheet: Any, most: int | None = None) -> list[list[str]]:
+def _rows(sheet: "ReadOnlyWorksheet", most: int | None = None) -> list[list[str]]:
     sheet.reset_dimensions()  # some programs state them wrongly, which would cut the table short
     rows, width = [], 0
     for row in sheet.iter_rows(max_row=most, values_only=True):

@@ -2,7 +2,6 @@
 
 import os
 import re
-from typing import Any
 
 import pandas as pd
 
@@ -30,7 +29,7 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         draft.write_text(csv_text(frame), encoding="utf-8", newline="")
 
 
-def _defuse(cell: Any) -> Any:
+def _defuse(cell: object) -> object:
     if isinstance(cell, pd.Timestamp) and cell == cell.normalize():
         return cell.date()
     if not isinstance(cell, str) or _SIGNED_NUMBER.fullmatch(cell):

@@ -114,7 +114,7 @@ def backtest(
     return result
 
 
-def _dated(series: Any, name: str) -> pd.Series:
+def _dated(series: object, name: str) -> pd.Series:
     if not isinstance(series, pd.Series) or not isinstance(series.index, pd.DatetimeIndex):
         raise InputError(f"{name} must be a pandas Series with dates, to backtest; got {type(series).__name__}.")
     data = as_intervals(series, name)
@@ -124,8 +124,8 @@ def _dated(series: Any, name: str) -> pd.Series:
             f"{name} must have intervals of one length, to be scored; the count {data.label(odd)} covers "
             f"{data.lengths[odd]:g} days, not {data.regular:g}."
         )
-    series = series.set_axis(series.index.tz_localize(None).normalize()).sort_index()
-    return series.asfreq(f"{data.regular:g}D")
+    by_day = series.set_axis(series.index.tz_localize(None).normalize()).sort_index()
+    return by_day.asfreq(f"{data.regular:g}D")
 
 
 def _known_before(date: pd.Timestamp, cases: pd.Series, published: Mapping[pd.Timestamp, pd.Series]) -> pd.Series:
@@ -146,7 +146,7 @@ def _study(build: Callable[..., Any], known: pd.Series, date: pd.Timestamp, wind
     return study
 
 
-def _forecast(posterior: Posterior, date: pd.Timestamp, days: float) -> tuple[Any, ...]:
+def _forecast(posterior: Posterior, date: pd.Timestamp, days: float) -> tuple[pd.DatetimeIndex, int, np.ndarray]:
     """The targets' dates, the rows between the data and them, and (draw, target) draws."""
     data, timeline = posterior.observations[0].data, posterior.study.timeline
     count = math.ceil(days / data.regular)
