@@ -3,10 +3,9 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from epijax.control.problem.dynamics import Draws
 from epijax.core.model import Model
@@ -14,6 +13,9 @@ from epijax.runtime.errors import InputError
 from epijax.runtime.rows import take_rows
 from epijax.solve.engine import Method
 from epijax.solve.steppers.grid import Times
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 CONFIDENCE = 0.9
 """The confidence with which a chance constraint's probability is met."""
@@ -51,7 +53,7 @@ class Epidemic:
     times: Times
     method: Method
     offset: float = 0.0
-    date: pd.Timestamp | None = None
+    date: "pd.Timestamp | None" = None
     available: float = 0.0
     take: Callable[[int], Draws] = lambda count: None
     warnings: tuple[str, ...] = ()

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from epijax.control.problem.constraints import TOLERANCE
@@ -23,9 +22,9 @@ from epijax.control.verification.diagnostics import convergence_warnings, policy
 from epijax.control.verification.feasibility import ConstraintReport, Verification, verify
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
-from epijax.data.write import write_csv
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
     from epijax.inference.results.posterior import Posterior
@@ -95,13 +94,15 @@ class Plan:
         return {name: control.with_values(values[name], until) for name, control in self.problem.controls.items()}
 
     @property
-    def constraints(self) -> pd.DataFrame:
+    def constraints(self) -> "pd.DataFrame":
         """A row for each constraint, at its worst value.
 
         Beside `bound` and `value` stand `missed_by` in the same units, and `violation` and `violation_between`
         as fractions. `shadow_price` is the fall in the objective for each unit by which the bound is loosened.
         `held_out` is the share of fresh draws on which it holds, to set against its `probability`.
         """
+        import pandas as pd  # slow to import, and `optimize` does not need it
+
         reports = self.verdict.constraints
         index = pd.Index(list(reports), name="constraint")
         return pd.DataFrame(list(reports.values()), index=index, columns=ConstraintReport._fields, dtype=float)
@@ -110,7 +111,7 @@ class Plan:
         """A control's level in each of its intervals, with any groups as further axes."""
         return self.run.control(name)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> "pd.DataFrame":
         """A row for each control, interval and group: `control`, `start`, `end`, `level`.
 
         A plan made from dated data also has `first_day` and `last_day`.
@@ -119,6 +120,8 @@ class Plan:
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write `to_frame()` to a file."""
+        from epijax.data.write import write_csv  # which imports pandas
+
         write_csv(self.to_frame(), path)
 
     def plot(self, *names: str) -> "Figure":

@@ -2,15 +2,18 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from epijax.control.problem.controls import Stepped
 from epijax.control.problem.definition import ControlProblem
 from epijax.control.problem.dynamics import Policy
 from epijax.core.labels import Axes
 from epijax.runtime.arrays import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MOST_LISTED = 12
 
@@ -30,8 +33,10 @@ def levels_of(problem: ControlProblem, policy: Policy) -> Iterator[tuple[str, Ar
         yield name, edges, levels.reshape(len(levels), -1), labels
 
 
-def policy_table(problem: ControlProblem, policy: Policy) -> pd.DataFrame:
+def policy_table(problem: ControlProblem, policy: Policy) -> "pd.DataFrame":
     """`Plan.to_frame`."""
+    import pandas as pd  # slow to import, and `optimize` does not need it
+
     rows = [
         {"control": name, **dict(zip(labels, group, strict=True)), "start": start, "end": end, "level": level}
         for name, edges, levels, labels in levels_of(problem, policy)
