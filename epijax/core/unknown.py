@@ -6,11 +6,16 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import PyTree
 
+from epijax.core.annotations import remember_scope
 from epijax.runtime.trees import is_distribution
 
 
 class Unknown(eqx.Module):
     """A prior that is more than one distribution, such as a random walk."""
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        remember_scope(cls)
 
     @abc.abstractmethod
     def realise(self, name: str, horizon: float) -> Any:

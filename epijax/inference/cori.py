@@ -51,7 +51,7 @@ def cori(
     )
 
 
-def _weights(serial_interval: Any) -> np.ndarray:
+def _weights(serial_interval: Mapping[int, float] | pd.Series) -> np.ndarray:
     if not isinstance(serial_interval, Mapping | pd.Series):
         raise InputError(
             "serial_interval must give each weight its lag, as a dict or a Series such as {1: 0.2, 2: 0.8}; "

@@ -25,7 +25,7 @@ from epijax.inference.priors.sites import SameAs, prepare_with_priors
 from epijax.inference.priors.waves import Waves
 from epijax.models import SEIR, SIR
 from epijax.observe.delays import GammaDelay
-from epijax.observe.noise import NegativeBinomial
+from epijax.observe.noise.counts import NegativeBinomial
 from epijax.observe.observations import Incidence, Prevalence, WeekdayEffect
 from epijax.observe.reporting.quiet import daily_counts
 from epijax.runtime.arguments import positive_number

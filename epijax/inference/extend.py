@@ -8,7 +8,7 @@ import numpyro
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.inference.density.problem import Study
-from epijax.inference.fit import STARTS, accurate_mode
+from epijax.inference.optimisers.best_fit import STARTS, accurate_mode
 from epijax.observe.observations import Observation
 
 

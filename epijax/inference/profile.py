@@ -3,10 +3,10 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from epijax.core.model import Model
@@ -14,20 +14,20 @@ from epijax.inference.density.coordinates import Site
 from epijax.inference.density.draws import look_up
 from epijax.inference.density.log_density import Density
 from epijax.inference.density.problem import Study
-from epijax.inference.diagnostics.solver_error import finer_method, solver_error
-from epijax.inference.fit import STARTS, accurate_mode
+from epijax.inference.diagnostics.solver_error import solver_error
+from epijax.inference.optimisers.best_fit import STARTS, accurate_mode
 from epijax.inference.optimisers.minimise import minimise
 from epijax.inference.optimisers.mode import Mode
 from epijax.observe.observations import Observation
 from epijax.runtime.arrays import as_floats
 from epijax.runtime.errors import EpijaxWarning, InputError
-from epijax.solve.accuracy import tolerance
+from epijax.solve.refinement import refine
 
 _HALF_CHI_SQUARE_95 = 1.920729
 
 
 def profile(
-    model: Model, observations: Observation | Sequence[Observation], parameter: str, *, values: Any = None
+    model: Model, observations: Observation | Sequence[Observation], parameter: str, *, values: ArrayLike | None = None
 ) -> pd.DataFrame:
     """The highest log likelihood at each value of one parameter, over all the others.
 
@@ -42,15 +42,15 @@ def profile(
     scalars = [n for n, s in study.sites.items() if s["sampled"] and not s["innovations"] and s["shape"] == ()]
     name = look_up({name: name for name in scalars}, parameter)
     density, mode = accurate_mode(study, STARTS, np.random.default_rng(0))
-    while True:
-        site = next(site for site in density.target.sites if site.name == name)
-        if mode.is_scale[site.first]:
-            raise InputError(f"{name} scales a latent process, so it has no profile likelihood; use ej.sample.")
-        points, log_likelihood, best = _climb(density, mode, site, values)
-        error = solver_error(density, density.plain, points[np.isfinite(log_likelihood)])
-        if error <= tolerance():
-            break
-        density = Density(study, finer_method(density.method, error))
+    site = next(site for site in density.target.sites if site.name == name)
+    if mode.is_scale[site.first]:
+        raise InputError(f"{name} scales a latent process, so it has no profile likelihood; use ej.sample.")
+
+    def attempt(density: Density) -> tuple[tuple[np.ndarray, np.ndarray, float], float]:
+        points, log_likelihood, _ = found = _climb(density, mode, site, values)
+        return found, solver_error(density, density.plain, points[np.isfinite(log_likelihood)])
+
+    (points, log_likelihood, best), _ = refine(attempt, density, Density.refined)
     index = pd.Index([float(density.details(density.plain, point).values[name]) for point in points], name=name)
     table = pd.DataFrame({"log_likelihood": log_likelihood - best}, index=index)
     table["inside"] = table["log_likelihood"] > -_HALF_CHI_SQUARE_95
@@ -60,7 +60,7 @@ def profile(
     return table
 
 
-def _climb(density: Density, mode: Mode, site: Site, values: Any) -> tuple[np.ndarray, np.ndarray, float]:
+def _climb(density: Density, mode: Mode, site: Site, values: ArrayLike | None) -> tuple[np.ndarray, np.ndarray, float]:
     """The best point and its log likelihood at each value, and the highest log likelihood anywhere."""
     centre = density.details(mode.frame, density.origin).point
     if values is None:

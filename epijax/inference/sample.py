@@ -1,4 +1,4 @@
-"""Drawing from the posterior."""
+"""Drawing from the posterior: describe the problem, build the log density, find the mode, sample, check, return."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -13,11 +13,20 @@ from epijax.inference.density.log_density import Density
 from epijax.inference.density.problem import Study
 from epijax.inference.diagnostics.model_checks import confounded_parameters, meaningless_r0
 from epijax.inference.diagnostics.predictive import poorly_described_series
-from epijax.inference.diagnostics.solver_error import finer_method, solver_error
-from epijax.inference.fit import STARTS, accurate_mode, mode_warnings
+from epijax.inference.diagnostics.solver_error import solver_error
+from epijax.inference.optimisers.best_fit import STARTS, accurate_mode, mode_warnings
+from epijax.inference.optimisers.mode import Mode
 from epijax.inference.results.posterior import Posterior
-from epijax.inference.samplers.approximate import by_laplace, by_mode, by_variational_inference, from_the_prior
+from epijax.inference.samplers.approximate import (
+    Generators,
+    Tick,
+    by_laplace,
+    by_mode,
+    by_variational_inference,
+    from_the_prior,
+)
 from epijax.inference.samplers.chains import WARM_UP, by_nuts
+from epijax.inference.samplers.drawn import Drawn
 from epijax.inference.samplers.nuts import nuts_kernel
 from epijax.observe.observations import Observation
 from epijax.runtime.arguments import whole_number
@@ -25,11 +34,13 @@ from epijax.runtime.errors import InputError
 from epijax.runtime.progress import progress_bar
 from epijax.runtime.threads import single_threaded_blas
 from epijax.solve.accuracy import tolerance
+from epijax.solve.refinement import refine
 
 Algorithm: TypeAlias = Literal["nuts", "laplace", "vi", "map", "prior"]
 
 _ALGORITHMS = {"nuts": by_nuts, "laplace": by_laplace, "vi": by_variational_inference, "map": by_mode}
 _DRAWS_CHECKED = 16
+_UNSOLVED = Check("failed_solves", "The model cannot be solved at some of the draws, so the intervals may be wrong.")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -63,7 +74,7 @@ def sample(
 
     NUTS runs in coordinates whitened at the mode. If it diverges it starts again with shorter steps, and if
     R-hat or the effective sample size falls short it runs longer and thins. A sample of the draws is then
-    checked against a tight adaptive solve, and the fit repeated on a finer grid if they differ.
+    checked against the reference solution, and the fit repeated on a finer grid if they differ.
 
     Args:
         model: a model with a prior in place of each number to estimate.
@@ -74,6 +85,9 @@ def sample(
             both report a Pareto k. "map" keeps the mode alone. "prior" ignores the observed values, to show
             what the priors imply.
         progress: show a progress bar on a terminal.
+
+    Returns:
+        The draws, with their diagnostics, from which Rt and forecasts follow.
     """
     settings = Settings(seed=seed, chains=chains, draws=draws, method=method)
     posterior = sample_study(Study.checked(model, observations, "sample"), settings, progress=progress)
@@ -92,32 +106,40 @@ def sample_study(study: Study, settings: Settings, *, progress: bool = False) ->
             density, mode = Density(study, study.first_method()), None
         else:
             density, mode = accurate_mode(study, STARTS, search_rng, nuts_kernel if is_nuts else None)
-        while True:
-            if mode is None:
-                drawn = from_the_prior(density, rngs, settings.draws)
-            else:
-                drawn = _ALGORITHMS[settings.method](density, mode, rngs, settings.draws, tick)
-            error = solver_error(density, drawn.frame, _to_check(drawn.positions))
-            # An approximation can put a draw where the model makes no sense, which no solver would mend.
-            hopeless = not is_nuts and not np.isfinite(error) and density.method != study.first_method()
-            if error <= tolerance() or hopeless:
-                break
-            density = Density(study, finer_method(density.method, error))
-
+        (density, drawn), error = _draw_accurately(density, mode, settings, rngs, tick)
     values, scales, points = collect(density, drawn.frame, drawn.positions)
-    concerns = (study.checks if mode is not None else ()) + drawn.diagnostics.checks
+    checks = drawn.diagnostics.checks
     if mode is not None:
-        concerns += mode_warnings(density, mode._replace(converged=mode.converged or is_nuts))
-        concerns += confounded_parameters(density.target, points, mode.reach)
-        concerns += poorly_described_series(density, drawn.frame, _to_check(drawn.positions))
-    if "r0" in values:
-        concerns += meaningless_r0(values["r0"])
-    if error > tolerance():
-        message = "The model cannot be solved at some of the draws, so the intervals may be wrong."
-        concerns += (Check("failed_solves", message),)
-    diagnostics = dataclasses.replace(drawn.diagnostics, solver_error=error, checks=concerns)
+        checks = study.checks + checks + mode_warnings(density, mode._replace(converged=mode.converged or is_nuts))
+        checks += confounded_parameters(density.target, points, mode.reach)
+        checks += poorly_described_series(density, drawn.frame, _to_check(drawn.positions))
+    checks += meaningless_r0(values["r0"]) if "r0" in values else ()
+    checks += (_UNSOLVED,) if error > tolerance() else ()
+    diagnostics = dataclasses.replace(drawn.diagnostics, solver_error=error, checks=checks)
     method = density.method
     return Posterior(study, values, scales, drawn.statistics, diagnostics, method, settings.method, settings.seed)
+
+
+def _draw_accurately(
+    density: Density, mode: Mode | None, settings: Settings, rngs: Generators, tick: Tick
+) -> tuple[tuple[Density, Drawn], float]:
+    """Draws, on a finer grid for as long as the reference solution disagrees; and the solver's error at them."""
+
+    def attempt(density: Density) -> tuple[tuple[Density, Drawn], float]:
+        if mode is None:
+            drawn = from_the_prior(density, rngs, settings.draws)
+        else:
+            drawn = _ALGORITHMS[settings.method](density, mode, rngs, settings.draws, tick)
+        return (density, drawn), solver_error(density, drawn.frame, _to_check(drawn.positions))
+
+    def finer(density: Density, error: float) -> Density | None:
+        # An approximation can put a draw where the model makes no sense, which no solver would mend.
+        hopeless = (
+            settings.method != "nuts" and not np.isfinite(error) and density.method != density.study.first_method()
+        )
+        return None if hopeless else density.refined(error)
+
+    return refine(attempt, density, finer)
 
 
 def _to_check(positions: np.ndarray) -> np.ndarray:

@@ -9,20 +9,21 @@ import numpy as np
 
 from epijax.runtime.arrays import as_floats
 
-_MOST_NODES = 32
+_MOST_SUMMED, _NODES = 128, 32
 _NO_WEIGHT = -1e30  # not minus infinity, whose gradient is NaN
 
 
 def quadrature(low: np.ndarray, high: np.ndarray, *, for_counts: bool) -> tuple[np.ndarray, np.ndarray]:
     """(node, row) values and the logarithms of their weights. A row whose bounds are equal has only that value."""
     widths = high - low + 1
-    summed = (widths == 1) | (for_counts & (widths <= _MOST_NODES))
-    count = int(widths.max()) if summed.all() else _MOST_NODES
+    summed = (widths == 1) | (for_counts & (widths <= _MOST_SUMMED))
+    count = max(int(widths[summed].max(initial=1)), 1 if summed.all() else _NODES)
     steps = np.arange(count)[:, None]
     points, weights = (values[:, None] for values in np.polynomial.legendre.leggauss(count))
     first = np.maximum(low - 0.5, -0.5 if for_counts else 0.0)
     half = (high + 0.5 - first) / 2
     nodes = np.where(summed, np.minimum(low + steps, high), first + half * (points + 1))
+    nodes = np.where(summed, nodes, nodes.round()) if for_counts else nodes
     with np.errstate(invalid="ignore", divide="ignore"):
         log_weights = np.where(summed, np.where(steps < widths, 0.0, _NO_WEIGHT), np.log(half * weights))
     return as_floats(nodes), as_floats(log_weights)

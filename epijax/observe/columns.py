@@ -10,7 +10,7 @@ from epijax.runtime.arrays import as_floats
 from epijax.runtime.errors import InputError, unknown_name
 
 
-def as_sums(groups: Any, columns: Sequence[str]) -> tuple[tuple[str, tuple[str, ...]], ...]:
+def as_sums(groups: object, columns: Sequence[str]) -> tuple[tuple[str, tuple[str, ...]], ...]:
     """A user's `groups`, checked, in a form that can key a compilation."""
     if groups is None:
         return ()

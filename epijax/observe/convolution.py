@@ -4,14 +4,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from scipy.fft import next_fast_len
 
-from epijax.runtime.arrays import float_type
+from epijax.runtime.arrays import Array, float_type
 
 _BLOCK, _LONGEST_DIRECT, _LONGEST_DIRECT_IN_FLOAT32 = 14, 200, 2000
 
 
-def spread_forward(series: Any, weights: Any) -> Any:
+def spread_forward(series: Float[Array, "time *group"], weights: Float[Array, " time"]) -> Any:
     """`result[t] = sum(weights[k] * series[t - k] for k in range(t + 1))`, with a weight for every lag.
 
     Time is the first axis. A short series takes one matrix product, which is accurate for a small value beside
@@ -33,7 +34,7 @@ def spread_forward(series: Any, weights: Any) -> Any:
     return jnp.einsum("bkg,ik->big", pasts, lags).reshape(blocks * _BLOCK, -1)[:length].reshape(series.shape)
 
 
-def _shifted_copies(values: Any, count: int) -> Any:
+def _shifted_copies(values: Array, count: int) -> Any:
     """`result[i, j] = values[i + j]`, or 0 past the end. An index would make the gradient a slow scatter."""
     length, rest = len(values), values.shape[1:]
     padded = jnp.concatenate([values, jnp.zeros((count, *rest), values.dtype)])

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
+from jaxtyping import Float, PyTree
 
+from epijax.core.annotations import remember_scope
 from epijax.core.model import Parameter
 from epijax.core.unknown import is_distribution
 from epijax.observe.convolution import spread_forward
-from epijax.observe.noise import SMALLEST_MEAN, check_positive
+from epijax.observe.noise.base import SMALLEST_MEAN, check_positive
 from epijax.runtime.arguments import whole_number
-from epijax.runtime.arrays import along_first_axis, as_floats, is_traced, namespace
+from epijax.runtime.arrays import Array, Scalar, along_first_axis, as_floats, is_traced, namespace
 from epijax.runtime.errors import InputError
 
 _HISTORY, _MOST_HISTORY_CELLS = 56, 560
@@ -35,15 +37,25 @@ class Lags(NamedTuple):
 
 
 class Delay(eqx.Module):
-    """The distribution of the time from an event to its report."""
+    """The distribution of the time from an event to its report. Subclass it with `excess`.
+
+    Its fields are numbers or priors. It serves as an observation's `delay` or `truncation`.
+    """
 
     history: bool = eqx.field(static=True, default=True, kw_only=True)
 
-    @abc.abstractmethod
-    def excess(self, times: Any) -> Any:
-        """The mean of `max(delay - time, 0)` for a vector of times that are 0 or more."""
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        remember_scope(cls)
 
-    def later_than(self, lags: Any, cell: float) -> Any:
+    @abc.abstractmethod
+    def excess(self, times: Float[Array, " time"]) -> Any:
+        """The mean of `max(delay - time, 0)` for a vector of times that are 0 or more.
+
+        That is the integral of the survival function from each time on, and at 0 it is the mean delay.
+        """
+
+    def later_than(self, lags: Float[Array, " lag"], cell: float) -> Any:
         """The chance that the report falls more than `lags` cells after the cell of the event.
 
         The event is uniform within its cell, so both ends are censored and the mean delay is kept exactly.
@@ -57,7 +69,7 @@ class Delay(eqx.Module):
         return Lags(excess[:-1] - excess[1:], excess[0])
 
 
-def _special(*trees: Any) -> Any:
+def _special(*trees: PyTree) -> Any:
     return jax.scipy.special if is_traced(trees) else scipy.special
 
 
@@ -73,12 +85,12 @@ class _ByMoments(Delay):
                     f"{type(self).__name__}'s {name} must be one number, or a prior on one; got {value!r}."
                 )
 
-    def excess(self, times: Any) -> Any:
+    def excess(self, times: Float[Array, " time"]) -> Any:
         xp = namespace(self, times)
         return xp.where(times > 0, self._excess(xp.where(times > 0, times, 1.0)), self.mean)
 
     @abc.abstractmethod
-    def _excess(self, times: Any) -> Any: ...
+    def _excess(self, times: Float[Array, " time"]) -> Any: ...
 
 
 class GammaDelay(_ByMoments):
@@ -89,7 +101,7 @@ class GammaDelay(_ByMoments):
             early growth backwards. Give False if nothing happened before t = 0.
     """
 
-    def _excess(self, times: Any) -> Any:
+    def _excess(self, times: Float[Array, " time"]) -> Any:
         xp, special = namespace(self, times), _special(self, times)
         shape, scaled = (self.mean / self.sd) ** 2, times * self.mean / self.sd**2
         density = xp.exp(shape * xp.log(scaled) - scaled - special.gammaln(shape + 1))
@@ -102,7 +114,7 @@ class LogNormalDelay(_ByMoments):
     It takes the arguments of `GammaDelay`.
     """
 
-    def _excess(self, times: Any) -> Any:
+    def _excess(self, times: Float[Array, " time"]) -> Any:
         xp, special = namespace(self, times), _special(self, times)
         sigma = xp.sqrt(xp.log1p((self.sd / self.mean) ** 2))
         score = xp.log(times / self.mean) / sigma
@@ -136,13 +148,13 @@ class DiscreteDelay(Delay):
                 f"got {self.weights!r}."
             )
 
-    def excess(self, times: Any) -> Any:
+    def excess(self, times: Float[Array, " time"]) -> Any:
         weights = as_floats(self.weights)
         lags = as_floats(self.first_lag + np.arange(len(weights)))
         return namespace(times).maximum(lags[None] - times[:, None], 0.0) @ (weights / weights.sum())
 
 
-def delayed(series: Any, lags: Lags, last_cell: Any) -> Any:
+def delayed(series: Float[Array, "time *group"], lags: Lags, last_cell: Scalar) -> Any:
     """A series by cell of report, from one by cell of event that is known up to `last_cell`."""
     later = jnp.asarray(lags.later)
     weights = jnp.maximum(-jnp.diff(later, prepend=1.0), 0.0)
@@ -154,7 +166,7 @@ def delayed(series: Any, lags: Lags, last_cell: Any) -> Any:
     return spread_forward(jnp.concatenate([history, series]), weights)[before:] + earlier_still
 
 
-def _history(series: Any, cells: int, mean: Any, last_cell: Any) -> Any:
+def _history(series: Float[Array, "time *group"], cells: int, mean: Scalar, last_cell: Scalar) -> Any:
     """The cells before t = 0, at the growth rate that the series has over one mean delay after it."""
     logs = jnp.log(jnp.maximum(series[:cells], SMALLEST_MEAN))
     steps = np.arange(len(logs) - 1)

@@ -4,7 +4,7 @@ import abc
 import functools
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,12 +13,15 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from epijax.checks import Check
+from epijax.core.annotations import remember_scope
 from epijax.core.labels import by_label, without_labels
 from epijax.core.model import Model, Parameter
 from epijax.core.parameters import map_labelled, unknowns, with_parameters
-from epijax.core.parts import resolve
+from epijax.core.parts import parts_of, resolve
 from epijax.core.schedules import is_schedule
 from epijax.core.trajectory import Trajectory
 from epijax.core.transforms.rewiring import changed, known_numbers
@@ -28,13 +31,16 @@ from epijax.data.intervals import as_intervals
 from epijax.observe.censoring import quadrature
 from epijax.observe.columns import as_sums, members_of
 from epijax.observe.delays import Delay, delayed
-from epijax.observe.noise import SMALLEST_MEAN, Binomial, NegativeBinomial, Noise, check_positive
+from epijax.observe.noise.base import SMALLEST_MEAN, Noise, check_positive
+from epijax.observe.noise.counts import NegativeBinomial
+from epijax.observe.noise.samples import Multinomial, SampleNoise
 from epijax.observe.reporting.recognition import Days, recognise
 from epijax.observe.reporting.revisions import delay_from_revisions
-from epijax.observe.surveys import as_survey, labelled_like
+from epijax.observe.surveys import as_survey, labelled_like, row_totals
 from epijax.observe.timeline import Layout, Timeline, rescaled, week_length
+from epijax.observe.validation import check_data
 from epijax.runtime.arguments import positive_number
-from epijax.runtime.arrays import along_first_axis, as_floats, namespace
+from epijax.runtime.arrays import Array, Scalar, along_first_axis, as_floats, namespace
 from epijax.runtime.errors import EpijaxWarning, InputError
 from epijax.solve.steppers.grid import Times, inside
 
@@ -49,7 +55,7 @@ class WeekdayEffect(Unknown):
         return numpyro.deterministic(name, 7 * jax.nn.softmax(logits))
 
 
-def _by_column(by_group: Any, layout: Layout) -> Any:
+def _by_column(by_group: Array, layout: Layout) -> Any:
     """Values for the model's groups, added up into the data's columns."""
     if layout.members is None:
         return by_group.sum(axis=tuple(range(layout.values.ndim, by_group.ndim)))
@@ -57,7 +63,14 @@ def _by_column(by_group: Any, layout: Layout) -> Any:
 
 
 class Observation(eqx.Module):
-    """The part that `Incidence` and `Prevalence` share."""
+    """A series of data, and the quantity in a run that it measures. Subclass it with `quantity`.
+
+    It takes the arguments of `Incidence`. `source` is the flow or compartment whose groups the quantity has. A subclass
+    with fields of its own, which may be priors, sets them in its `__init__` and then calls this one.
+    """
+
+    accumulates: ClassVar[bool] = False
+    """Whether a row adds the quantity up over its interval, as for events, or reads it as the interval ends."""
 
     source: str = eqx.field(static=True)
     name: str = eqx.field(static=True)
@@ -75,20 +88,22 @@ class Observation(eqx.Module):
     """Counts in a unit of time that the model does not produce, such as stray imports. A fit may set it."""
     checks: tuple[Check, ...] = eqx.field(default=(), repr=False)
     """What was found in the data. A fit raises them as warnings, and keeps them."""
+    parts: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
+    """The parts of `source`, such as `infection.alpha`, if the data's columns name them."""
     checks_data: bool = eqx.field(static=True, default=True, repr=False)
     follows_calendar: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
         self,
         source: str,
-        data: Any,
+        data: pd.Series | pd.DataFrame | ArrayLike,
         *,
         noise: Noise | None = None,
         ascertainment: Parameter = 1.0,
-        weekday: Any = False,
+        weekday: Parameter = False,
         delay: Delay | None = None,
         truncation: Delay | None = None,
-        as_of: Any = None,
+        as_of: object = None,
         vintages: Mapping[Any, pd.Series] | None = None,
         closed: Days = None,
         outliers: Days = None,
@@ -100,7 +115,7 @@ class Observation(eqx.Module):
         if not isinstance(source, str):
             raise InputError(f"{type(self).__name__} takes a name first, then the data; got {type(source).__name__}.")
         self.source = source
-        self.name = name or source
+        self.name, self.parts = name or source, ()
         every = None if every is None else positive_number("every", every)
         week = week_length(data, self.name, every)
         gaps_may_be_closed = getattr(data, "attrs", {}).get("gaps") != "missing"
@@ -112,12 +127,12 @@ class Observation(eqx.Module):
             self.data = self.data.without_gaps()
         self.start = start and positive_number("start", start)
         self.noise = NegativeBinomial() if noise is None else noise
-        if isinstance(noise, Binomial):
-            on_one_day = isinstance(self, Prevalence) and every is None
-            self.data, tested = as_survey(
-                self.data, labelled_like(rescaled(noise.tested, week), data), self.name, on_one_day=on_one_day
-            )
-            self.noise = with_parameters(noise, {"tested": tested})
+        if isinstance(noise, SampleNoise):
+            tested = labelled_like(rescaled(noise.tested, week), data)
+            tested = row_totals(self.data, self.name) if isinstance(noise, Multinomial) else tested
+            on_one_day = not self.accumulates and every is None
+            self.data, tested = as_survey(self.data, tested, self.name, on_one_day=on_one_day)
+            self.noise = changed(noise, tested=tested)
         self.ascertainment, self.background = ascertainment, None
         self.weekday = (WeekdayEffect() if weekday else None) if isinstance(weekday, bool | np.bool_) else weekday
         self.delay, self.truncation, self.checks = delay, truncation, ()
@@ -126,10 +141,25 @@ class Observation(eqx.Module):
         self.waited = self._wait_until(as_of)
         self.groups = as_sums(groups, self.data.columns)
         self._check_settings()
-        self._check_data()
+        check_data(self.data, self.noise, self.name, accumulates=self.accumulates)
         self._recognise(closed, outliers, gaps_may_be_closed)
 
-    def _learn_truncation(self, vintages: Mapping[Any, pd.Series], as_of: Any) -> Any:
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        remember_scope(cls)
+
+    @abc.abstractmethod
+    def quantity(self, run: Trajectory) -> Float[Array, "interval *group"]:
+        """What is measured, with one value for each interval between the run's times. Priors arrive as numbers.
+
+        The run holds every compartment, and `source` if that is a flow.
+        """
+
+    @property
+    def _counts_events(self) -> bool:
+        return self.accumulates and not isinstance(self.noise, SampleNoise)
+
+    def _learn_truncation(self, vintages: Mapping[Any, pd.Series], as_of: object) -> Any:
         """Set the truncation from earlier releases, and return the date as of which the data were taken."""
         if self.truncation is not None:
             raise InputError("truncation and vintages both say how counts are filled in. Give one of them.")
@@ -151,7 +181,7 @@ class Observation(eqx.Module):
             )
             self.checks += (Check("censored", message),)
         is_stated = [given is not None and given is not False for given in (closed, outliers)]
-        if isinstance(self, Prevalence) or isinstance(self.noise, Binomial) or np.nanmin(data.limits()[0]) < 0:
+        if not self._counts_events or np.nanmin(data.limits()[0]) < 0:
             if any(is_stated):
                 raise InputError(
                     "closed and outliers are for counts of events: an Incidence with no negative value, whose noise "
@@ -177,7 +207,7 @@ class Observation(eqx.Module):
         later = self.truncation.later_than(as_floats(age + days).ravel(), 1.0)
         return np.maximum(1 - np.asarray(later).reshape(days.shape).mean(axis=0), 1e-6)
 
-    def _wait_until(self, as_of: Any) -> float | None:
+    def _wait_until(self, as_of: object) -> float | None:
         if self.truncation is None:
             if as_of is not None:
                 raise InputError(f"as_of needs truncation=, the delay with which counts are filled in; got {as_of!r}.")
@@ -198,7 +228,7 @@ class Observation(eqx.Module):
                     f"{name} must be such as ej.GammaDelay(mean=5, sd=3) or ej.DiscreteDelay(weights, first_lag=0); "
                     f"got {delay!r}."
                 )
-        if self.truncation is not None and (isinstance(self, Prevalence) or isinstance(self.noise, Binomial)):
+        if self.truncation is not None and not self._counts_events:
             raise InputError("truncation is for counts of events: an Incidence whose noise is not Binomial.")
         if not callable(self.ascertainment):
             check_positive(self, "ascertainment", self.ascertainment)
@@ -215,28 +245,12 @@ class Observation(eqx.Module):
                 raise InputError(f"weekday must be True, or seven factors from Monday on; got {self.weekday!r}.")
             check_positive(self, "weekday", self.weekday, or_zero=True)
 
-    def _check_data(self) -> None:
-        values, noise = self.data.limits()[1], self.noise
-        if np.isnan(values).all():
-            raise InputError(f"The data for {self.name!r} must hold at least one value; all {values.size} are missing.")
-        rule, bad = "", np.isinf(values)
-        if not noise.allows_negative:
-            rule = " and not negative" if noise.allows_zero else f" and above 0 for {type(noise).__name__} noise"
-            bad |= values < 0 if noise.allows_zero else values <= 0
-        for place in np.argwhere(bad)[:1]:
-            raise InputError(
-                f"The data for {self.name!r} must be finite{rule}; got {values[tuple(place)]:g} "
-                f"{self.data.label(place[0])}. Use NaN for a missing value."
-            )
-        if noise.for_counts and np.nanmax(np.abs(values - np.round(values))) > 1e-6:
-            message = (
-                f"The data for {self.name!r} are not whole numbers, but {type(noise).__name__} noise is for "
-                "counts. If they are rates or averages, the uncertainty will be wrong."
-            )
-            warnings.warn(EpijaxWarning(message, kind="not_counts"), stacklevel=4)
-
     def in_group_order(self, model: Model) -> "Observation":
         """The same observation, with values by label as arrays in the order of the groups, or of the data's columns."""
+        known = [*model.compartments, *structure_of(model).flows]
+        parts = tuple(f"{self.source}.{column}" for column in self.data.columns)
+        if not model.shape and all(parts_of(part, known) for part in parts) and parts != self.parts:
+            return changed(self, parts=parts).in_group_order(model)
         align = functools.partial(by_label, "ascertainment", axes=model.axes, whole=True)
         columns = model.axes if self._members(model) is None else {"column": self.data.columns}
         noise = map_labelled(self.noise, functools.partial(by_label, f"The noise of {self.name!r}", axes=columns))
@@ -277,8 +291,11 @@ class Observation(eqx.Module):
             low, high = (np.pad(np.nan_to_num(x, nan=1.0), spare, constant_values=1.0) for x in reports[:2])
             nodes, log_weights = quadrature(low, high, for_counts=self.noise.for_counts)
             layout = layout._replace(nodes=nodes, log_weights=log_weights)
+        if not self.noise.for_counts:  # 1 may be outside its support, and a masked NaN still spoils a gradient
+            typical = np.nanmedian(reports.values)
+            layout = layout._replace(values=as_floats(np.where(layout.observed, layout.values, typical)))
         changes: dict[str, Any] = {"data": None}
-        if isinstance(self.noise, Binomial):
+        if isinstance(self.noise, SampleNoise):
             rows = np.minimum(np.arange(len(layout.values)), len(self.noise.tested) - 1)
             changes["noise.tested"] = self.noise.tested[rows]
         return changed(with_parameters(self, changes), checks=(), checks_data=True, follows_calendar=False), layout
@@ -297,7 +314,13 @@ class Observation(eqx.Module):
         Truncation lowers only the values that were observed, so a forecast is of final counts.
         """
         cell = float(times[1] - times[0])
-        by_cell = self._by_cell(run)
+        by_part = [changed(self, source=part).quantity(run) for part in self.parts]
+        by_cell = jnp.stack(by_part, axis=1) if by_part else self.quantity(run)
+        if len(by_cell) != len(times) - 1:
+            raise InputError(
+                f"{type(self).__name__}.quantity must have a value for each interval, as run.flow(name) and "
+                f"run[name][1:] have; got {len(by_cell)} for {len(times) - 1}."
+            )
         if is_schedule(self.ascertainment):
             seen = self.ascertainment.tabulate(self._moments(times))
         else:
@@ -317,32 +340,38 @@ class Observation(eqx.Module):
         if self.truncation is not None:
             reported = self._reported(self.truncation, layout, cell) if layout.reported is None else layout.reported
             return jnp.where(layout.observed, self._by_row(by_cell * along_first_axis(reported, by_cell), layout), rows)
-        if isinstance(self.noise, Binomial):
+        if isinstance(self.noise, SampleNoise):
             living = _by_column(model.state(run.states).total[1:], layout)[layout.last_cell]
-            return self.noise.positives(rows / jnp.maximum(living, np.sqrt(SMALLEST_MEAN)))
+            return self.noise.positives(rows, along_first_axis(living, rows))
         return rows
 
-    def log_likelihood(self, expected: Any, layout: Layout, stop: Any) -> Any:
+    def log_likelihood(self, expected: Float[Array, "row *column"], layout: Layout, stop: Scalar) -> Any:
         """The log likelihood of each row; 0 for those that are missing or end after `stop`."""
         counted = layout.observed & along_first_axis(layout.ends <= stop, layout.observed)
-        mean = jnp.where(counted, jnp.maximum(expected, SMALLEST_MEAN), 1.0)
+        mean = jnp.where(counted, jnp.maximum(expected, SMALLEST_MEAN), jnp.abs(layout.values) + 1e-3)
         if layout.nodes is None:
             return jnp.where(counted, self.noise.log_prob(layout.values, mean), 0.0)
         densities = jax.vmap(lambda values: self.noise.log_prob(values, mean))(layout.nodes)
         return jnp.where(counted, jax.nn.logsumexp(densities + layout.log_weights, axis=0), 0.0)
 
-    @abc.abstractmethod
-    def _shape_in(self, model: Model) -> tuple[int, ...]: ...
+    def _shape_in(self, model: Model) -> tuple[int, ...]:
+        flows = structure_of(model).flows
+        if self.parts:
+            return (len(self.parts),)
+        if isinstance(self, Incidence) or (parts_of(self.source, flows) and not isinstance(self, Prevalence)):
+            parts = resolve(self.source, flows, "flow", type(self).__name__)
+            return np.broadcast_shapes(*(flows[part].shape for part in parts))
+        resolve(self.source, model.compartments, "compartment", type(self).__name__)
+        return model.shape
 
-    @abc.abstractmethod
     def _moments(self, times: np.ndarray) -> np.ndarray:
         """The time in each cell at which a schedule is read."""
+        return times[:-1] + np.diff(times) * (0.5 if self.accumulates else inside(np.float64(1.0)))
 
-    @abc.abstractmethod
-    def _by_cell(self, run: Trajectory) -> Any: ...
-
-    @abc.abstractmethod
-    def _by_row(self, by_cell: Any, layout: Layout) -> Any: ...
+    def _by_row(self, by_cell: Array, layout: Layout) -> Array:
+        if self.accumulates:
+            return jax.ops.segment_sum(by_cell, layout.row_of_cell, len(layout.values))
+        return by_cell[layout.last_cell]
 
 
 class Incidence(Observation):
@@ -352,7 +381,7 @@ class Incidence(Observation):
         source: the flow's name.
         data: a Series whose dates (or numbers) are the last day of each interval, or a plain array. NaN is
             missing. One series is compared with the sum over groups; a DataFrame, group by group,
-            matched by label.
+            matched by label, or part by part if its columns name parts of the flow, as `alpha` does `infection.alpha`.
         noise: `NegativeBinomial()` by default.
         ascertainment: the share that is reported: a number, a prior, a schedule or a process. It applies
             on the date of the count, after any delay.
@@ -376,27 +405,10 @@ class Incidence(Observation):
     if TYPE_CHECKING:  # a checker would otherwise make up an __init__ from the fields
         __init__ = Observation.__init__
 
-    def _check_data(self) -> None:
-        super()._check_data()
-        if self.data.skipped:
-            message = (
-                f"The data for {self.name!r} skip {self.data.skipped} interval(s), which are taken as missing: "
-                f"neither zero, nor part of the next count. Each count covers {self.data.regular:g} time unit(s)."
-            )
-            warnings.warn(EpijaxWarning(message, kind="uneven_rows"), stacklevel=4)
+    accumulates: ClassVar[bool] = True
 
-    def _shape_in(self, model: Model) -> tuple[int, ...]:
-        flows = structure_of(model).flows
-        return np.broadcast_shapes(*(flows[part].shape for part in resolve(self.source, flows, "flow", "Incidence")))
-
-    def _moments(self, times: np.ndarray) -> np.ndarray:
-        return (times[:-1] + times[1:]) / 2
-
-    def _by_cell(self, run: Trajectory) -> Any:
+    def quantity(self, run: Trajectory) -> Float[Array, "interval *group"]:
         return run.flow(self.source)
-
-    def _by_row(self, by_cell: Any, layout: Layout) -> Any:
-        return jax.ops.segment_sum(by_cell, layout.row_of_cell, len(layout.values))
 
 
 class Prevalence(Observation):
@@ -410,15 +422,5 @@ class Prevalence(Observation):
     if TYPE_CHECKING:  # a checker would otherwise make up an __init__ from the fields
         __init__ = Observation.__init__
 
-    def _shape_in(self, model: Model) -> tuple[int, ...]:
-        resolve(self.source, model.compartments, "compartment", "Prevalence")
-        return model.shape
-
-    def _moments(self, times: np.ndarray) -> np.ndarray:
-        return times[:-1] + np.diff(times) * inside(np.float64(1.0))
-
-    def _by_cell(self, run: Trajectory) -> Any:
+    def quantity(self, run: Trajectory) -> Float[Array, "interval *group"]:
         return run[self.source][1:]
-
-    def _by_row(self, by_cell: Any, layout: Layout) -> Any:
-        return by_cell[layout.last_cell]

@@ -43,6 +43,16 @@ def as_survey(positives: Intervals, tested: Any, name: str, *, on_one_day: bool)
     return positives, pd.DataFrame(usable).ffill().bfill().fillna(1.0).to_numpy().reshape(values.shape)
 
 
+def row_totals(counts: Intervals, name: str) -> np.ndarray:
+    """The total of each row, of counts that split it among the columns."""
+    values = counts.values
+    if values.ndim != 2 or values.shape[1] < 2:
+        raise InputError(f"Multinomial noise needs data for {name!r} with a column for each of two or more kinds.")
+    for row in np.flatnonzero(np.isnan(values).any(axis=1) & ~np.isnan(values).all(axis=1))[:1]:
+        raise InputError(f"A row of {name!r} must be whole, or wholly missing; the one {counts.label(row)} is neither.")
+    return values.sum(axis=1)
+
+
 def _aligned(positives: Intervals, tested: Any, name: str) -> np.ndarray:
     shape = positives.values.shape
     given = as_intervals(tested if np.ndim(tested) else np.full(shape, tested), f"{name}.tested")

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from epijax.data.intervals import Intervals, as_intervals, to_date
 from epijax.runtime.arrays import as_floats
@@ -85,7 +86,7 @@ class Timeline(NamedTuple):
         """The model time at which each row ends."""
         return series.ends + (start if series.clock == "model" else -self.zero)
 
-    def index(self, times: Any) -> pd.Index:  # type: ignore[override]
+    def index(self, times: ArrayLike) -> pd.Index:  # type: ignore[override]
         """Model times as the user counts them: dates, or numbers."""
         if self.clock == "date":
             return pd.DatetimeIndex(to_date(self.zero + np.asarray(times)), name="date")
@@ -112,7 +113,7 @@ class Timeline(NamedTuple):
         first_weekday = self.origin.weekday() + 1 if self.origin else 0
         weekdays = (first_weekday + (np.arange(cells) + 0.5) * self.cell).astype(np.int32) % 7
 
-        def pad(array: np.ndarray, fill: Any) -> np.ndarray:
+        def pad(array: np.ndarray, fill: float) -> np.ndarray:
             return np.concatenate([array, np.full((rows - len(array), *array.shape[1:]), fill, array.dtype)])
 
         values = pad(reports.values, np.nan)

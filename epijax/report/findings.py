@@ -17,7 +17,7 @@ from epijax.inference.priors.change_points import ChangePoints
 from epijax.inference.priors.processes import Process
 from epijax.inference.priors.waves import Waves
 from epijax.inference.results.posterior import Posterior
-from epijax.observe.observations import Incidence, Observation
+from epijax.observe.observations import Observation
 from epijax.report.recording import recording_warnings
 
 BAND = ["median", "lower", "upper"]
@@ -26,12 +26,12 @@ _WEAK_CORRELATION = 0.25  # it accounts for a sixteenth of the variance
 Estimate = dict[str, float | None]
 
 
-def finite(value: Any) -> float | None:
+def finite(value: float | None) -> float | None:
     """A plain number, or None for one that JSON lacks."""
     return float(value) if value is not None and math.isfinite(value) else None
 
 
-def moment(label: Any) -> str | float:
+def moment(label: pd.Timestamp | float) -> str | float:
     """A row's label for JSON: an ISO date, or the series' own number."""
     return f"{label:%Y-%m-%d}" if isinstance(label, pd.Timestamp) else float(label)
 
@@ -56,7 +56,7 @@ def _expected(posterior: Posterior, number: int, days: float) -> tuple[np.ndarra
     seen = study.observations[number]
     ahead = study.timeline.ends(seen.data, float(seen.start)) - posterior.horizon
     values = again.expected[number].reshape(len(again.ok), len(ahead), -1).sum(axis=2)
-    if isinstance(seen, Incidence):  # a closed day takes the rate of the report that covers it
+    if seen.accumulates:  # a closed day takes the rate of the report that covers it
         reports = seen.data.reports()
         values = (values / np.where(reports.covered > 0, reports.covered, np.nan))[
             :, np.minimum(reports.row, len(ahead) - 1)
@@ -88,7 +88,7 @@ class SeriesFindings:
         fitted = posterior.fitted(seen.name)
         forecast = posterior.forecast(days, seen.name)[BAND] if days else fitted.iloc[:0][BAND]
         total, weeks = None, {}
-        if len(forecast) and isinstance(seen, Incidence):
+        if len(forecast) and seen.accumulates:
             _, times, draws = posterior.predictive(seen.name, days)
             ahead, draws = times - posterior.horizon, draws.reshape(len(draws), len(times), -1).sum(axis=2)
 

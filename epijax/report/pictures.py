@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 from matplotlib import image, style, ticker
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -16,7 +17,6 @@ from matplotlib.figure import Figure
 from epijax.core.plotting.diagram import flow_diagram
 from epijax.core.plotting.style import COLOURS
 from epijax.inference.results.figures import draw_fit, draw_rt, draw_schedule, is_per_interval
-from epijax.observe.observations import Incidence
 from epijax.report.findings import Findings, SeriesFindings
 from epijax.report.prior_curves import Curve, start_prior_curves
 from epijax.report.wording import meaning, span
@@ -99,7 +99,7 @@ def _over_time(findings: Findings) -> list[Picture]:
     panels: list[tuple[str, str, Axes]] = []
 
     def panel(
-        title: str, caption: str, draw: Callable[..., None], *arguments: Any, height: float = 2.6, top: float = 0.36
+        title: str, caption: str, draw: Callable[..., None], *arguments: PyTree, height: float = 2.6, top: float = 0.36
     ) -> Axes:
         ax = _axes(_WIDTH, height, left=1.05, bottom=0.52, right=0.15, top=top)
         draw(ax, posterior, *arguments)
@@ -151,7 +151,7 @@ def _name_groups(ax: Axes, series: SeriesFindings) -> None:
 def _unit(series: SeriesFindings, *, in_days: bool) -> str:
     seen = series.observation
     name = _shortened(seen.name, 18)
-    if not isinstance(seen, Incidence):
+    if not seen.accumulates:
         return f"{name}, people" if seen.noise.for_counts else name
     if np.ptp(seen.data.lengths) and not (is_per_interval(seen) and series.fitted.index.nlevels == 1):
         return f"{name} per interval"

@@ -4,7 +4,7 @@ Densities compile far faster than draws from the priors would.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,9 @@ def start_prior_curves(posterior: Posterior) -> Callable[[], list[Curve]]:
     return curves
 
 
-def _each_number(name: str, draws: np.ndarray, sampled: Any, shown: Any, density: np.ndarray) -> list[Curve]:
+def _each_number(
+    name: str, draws: np.ndarray, sampled: np.ndarray, shown: np.ndarray, density: np.ndarray
+) -> list[Curve]:
     """The curves of an array's entries, carried from the scale on which they are sampled to that shown."""
     curves = []
     for index in np.ndindex(density.shape[1:]):

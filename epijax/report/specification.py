@@ -49,7 +49,7 @@ def _settings(module: Any) -> dict[str, Any]:
     return {name: value for name, value in shown.items() if value is not None and value is not False}
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """A number, an array, a schedule or a prior, much as it would be written."""
     if isinstance(value, Function):
         return f"a function of time, {getattr(value.function, '__name__', type(value.function).__name__)}"

@@ -53,33 +53,33 @@ class Trust(NamedTuple):
     detail: str
 
 
-def number(value: Any) -> str:
+def number(value: float | None) -> str:
     """Three significant figures, or a whole number with separators; a dash for none."""
-    if finite(value) is None:
+    if (value := finite(value)) is None:
         return "–"
     if 1e-4 <= abs(value) < 99.95 and value != round(value):
         return f"{value:.{2 - math.floor(math.log10(abs(value)))}f}"
     return f"{value:,.0f}" if value == 0 or 1e-4 <= abs(value) < 1e12 else f"{value:.2e}"
 
 
-def count(value: Any) -> str:
+def count(value: float | None) -> str:
     """A number of people or events."""
-    return "–" if finite(value) is None else number(round(value))
+    return "–" if (value := finite(value)) is None else number(round(value))
 
 
-def ratio(value: Any) -> str:
+def ratio(value: float | None) -> str:
     """A reproduction number, to two places."""
     return "–" if finite(value) is None else f"{value:,.2f}"
 
 
-def day(label: Any, *, in_days: bool) -> str:
+def day(label: pd.Timestamp | float, *, in_days: bool) -> str:
     """A row's label: a date in words, or the series' own number."""
     if isinstance(label, pd.Timestamp):
         return f"{label.day} {label:%B %Y}"
     return f"{'day' if in_days else 'time'} {label:.10g}"
 
 
-def _on(label: Any, findings: Findings) -> str:
+def _on(label: pd.Timestamp | float, findings: Findings) -> str:
     return f"{'on' if findings.in_days else 'at'} {day(label, in_days=findings.in_days)}"
 
 

@@ -26,7 +26,6 @@ from jaxtyping import Float, PyTree
 
 from epijax.runtime.arrays import Array
 from epijax.runtime.code_changes import FORGETTERS
-from epijax.runtime.rows import map_rows
 from epijax.runtime.threads import core_count
 from epijax.runtime.trace_cache import traced_once
 from epijax.runtime.trees import is_distribution
@@ -134,10 +133,6 @@ class Kernel:
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self._compiled.result()(self._arrays, *arguments)
-
-    def over_rows(self, rows: PyTree, size: int, *arguments: PyTree) -> PyTree:
-        """`map_rows` of this kernel."""
-        return map_rows(self, rows, size, *arguments)
 
 
 @jax.tree_util.register_dataclass

@@ -16,6 +16,10 @@ PAIRS = {
     "normal": (ej.Normal(2.0), stats.norm(MEANS, 2.0)),
     "student": (ej.StudentT(3.0, df=2.5, power=0.5), stats.t(2.5, MEANS, 3 * np.sqrt(MEANS + 1))),
     "binomial": (ej.Binomial(TESTED), stats.binom(TESTED.astype(int), MEANS / TESTED)),
+    "beta-binomial": (
+        ej.BetaBinomial(TESTED, overdispersion=0.1),
+        stats.betabinom(TESTED.astype(int), 9 * MEANS / TESTED, 9 * (1 - MEANS / TESTED)),
+    ),
 }
 
 
@@ -28,6 +32,7 @@ def test_density_matches_scipy(name):
     noise, peer = PAIRS[name]
     expected = peer.logpmf(VALUES) if noise.for_counts else peer.logpdf(VALUES)
     np.testing.assert_allclose(log_prob(noise, VALUES, MEANS), expected, rtol=1e-9, atol=1e-8)
+    np.testing.assert_allclose(jax.jit(lambda x: noise.distribution(MEANS).log_prob(x))(VALUES), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", PAIRS)

@@ -12,20 +12,24 @@ There are three sets of coordinates:
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from epijax.core.parameters import unknowns
 from epijax.inference.density.problem import Problem, Study
-from epijax.inference.priors.sites import AS_THEY_ARE, Draw
-from epijax.runtime.arrays import as_floats
+from epijax.inference.priors.sites import IDENTITY, Draw
+from epijax.runtime.arrays import Array, as_floats
 from epijax.solve.engine import Method
+
+Vector: TypeAlias = Float[Array, " size"]
+"""A position, a point or a gradient."""
 
 
 class Site(NamedTuple):
@@ -47,7 +51,7 @@ class Site(NamedTuple):
         return slice(self.first, self.first + self.size)
 
 
-class Block(NamedTuple):
+class InnovationBlock(NamedTuple):
     """A normal approximation to the likelihood of one block of innovations, along its principal axes."""
 
     axes: Any
@@ -68,7 +72,7 @@ class Frame(NamedTuple):
 
     offset: Any
     matrix: Any
-    blocks: tuple[Block, ...]
+    blocks: tuple[InnovationBlock, ...]
     shift: Any
     """How the means of the sites that are not blocks follow the blocks' departures."""
     noise_anchor: Any
@@ -120,7 +124,9 @@ class Target(eqx.Module):
         blocks, before = [], 0
         for size in (site.size for site in self.blocks):
             zeros, by_noise = np.zeros(size), np.zeros((len(self.noises), size))
-            blocks.append(Block(np.eye(size), zeros, zeros, np.zeros((size, before)), zeros, by_noise, by_noise))
+            blocks.append(
+                InnovationBlock(np.eye(size), zeros, zeros, np.zeros((size, before)), zeros, by_noise, by_noise)
+            )
             before += size
         shift, noise = np.zeros((self.size - before, before)), np.zeros(len(self.noises))
         frame = Frame(np.zeros(self.size), np.eye(self.size), tuple(blocks), shift, noise, np.ones(self.size), 1.0)
@@ -130,7 +136,7 @@ class Target(eqx.Module):
 class AtPoint(handlers.substitute):
     """A context in which sample sites take their values from a point, and, given a frame, add up their prior."""
 
-    def __init__(self, target: Target, point: Any, frame: Frame | None = None) -> None:
+    def __init__(self, target: Target, point: Vector, frame: Frame | None = None) -> None:
         super().__init__(substitute_fn=self._value)
         self._sites, self._point, self._frame = {site.name: site for site in target.sites}, point, frame
         self.log_prior: Any = 0.0
@@ -150,12 +156,12 @@ class AtPoint(handlers.substitute):
         raw = self._point[site.span].reshape(site.shape)
         if site.is_block:
             self.scales[name] = jnp.asarray(message["infer"]["scale"], float)
-            value = message["infer"]["restating"].to_innovations(self.scales[name] * raw)
+            value = message["infer"]["reparameterisation"].to_innovations(self.scales[name] * raw)
         else:
             transform = biject_to(message["fn"].support)
             value = transform(raw)
         if self._frame is not None and site.is_block:
-            standard = raw if message["infer"]["restating"] is AS_THEY_ARE else value / self.scales[name]
+            standard = raw if message["infer"]["reparameterisation"] is IDENTITY else value / self.scales[name]
             self.log_prior -= 0.5 * jnp.sum(standard**2)
         elif self._frame is not None:
             stretch = transform.log_abs_det_jacobian(raw, value).sum()
@@ -165,7 +171,7 @@ class AtPoint(handlers.substitute):
         return value
 
 
-def to_point(target: Target, frame: Frame, position: Any) -> tuple[Any, Any]:
+def to_point(target: Target, frame: Frame, position: Vector) -> tuple[Any, Any]:
     """The point for a position, and the part of the map's log determinant that is not constant."""
     point = frame.offset + frame.matrix @ position
     if not target.blocks:

@@ -1,36 +1,30 @@
 """From a sampler's positions to named values."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from epijax.analysis.reproduction import basic_reproduction_number, has_reproduction_number
-from epijax.inference.density.coordinates import AtPoint, Frame, Target, to_point
+from epijax.inference.density.coordinates import AtPoint, Frame, Target, Vector, to_point
 from epijax.inference.density.log_density import Density
-from epijax.inference.diagnostics.convergence import Diagnostics
 from epijax.inference.priors.sites import Draw
-from epijax.runtime.arrays import as_floats
+from epijax.runtime.arrays import Array, as_floats
 from epijax.runtime.errors import unknown_name
 from epijax.runtime.kernels import Kernel
+from epijax.runtime.rows import map_rows
 
 _CHUNK = 100
 
 
-class Drawn(NamedTuple):
-    """What an algorithm gives: (chain, draw) positions in a frame, and its own record of each."""
-
-    frame: Frame
-    positions: np.ndarray
-    diagnostics: Diagnostics
-    statistics: dict[str, np.ndarray]
-
-
-def _constrain(fixed: tuple[Target, bool], positions: Any, frame: Frame) -> tuple[Draw, Draw, Any]:
+def _constrain(
+    fixed: tuple[Target, bool], positions: Float[Array, "draw size"], frame: Frame
+) -> tuple[Draw, Draw, Any]:
     target, with_r0 = fixed
 
-    def one(position: Any) -> tuple[Draw, Draw, Any]:
+    def one(position: Vector) -> tuple[Draw, Draw, Any]:
         point, _ = to_point(target, frame, position)
         with AtPoint(target, point) as at:
             model, _ = target.problem.sample_priors()
@@ -52,7 +46,7 @@ def collect(density: Density, frame: Frame, positions: np.ndarray) -> tuple[Draw
     rows = as_floats(positions.reshape(-1, positions.shape[-1]))
     values, scales, points = jax.tree.map(
         lambda column: column.reshape(positions.shape[:2] + column.shape[1:]),
-        draws_kernel(density).over_rows(rows, _CHUNK, jax.device_put(frame)),
+        map_rows(draws_kernel(density), rows, _CHUNK, jax.device_put(frame)),
     )
     # The grid's padding gave time-varying sites values past the end of the data.
     sites = density.study.sites

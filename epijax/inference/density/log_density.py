@@ -6,17 +6,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from epijax.core.trajectory import Status, Trajectory
-from epijax.inference.density.coordinates import AtPoint, Frame, Target, to_point
+from epijax.inference.density.coordinates import AtPoint, Frame, Target, Vector, to_point
 from epijax.inference.density.problem import Study
 from epijax.inference.priors.sites import Draw
-from epijax.observe.noise import Noise
-from epijax.runtime.arrays import as_floats, float_type
+from epijax.observe.noise.base import Noise
+from epijax.runtime.arrays import Array, Scalar, as_floats, float_type
 from epijax.runtime.kernels import Kernel, Packed
 from epijax.runtime.threads import map_on_cores
 from epijax.solve.accuracy import status_of
-from epijax.solve.engine import Method
+from epijax.solve.engine import Method, finer_method
 
 _ROWS = 32  # positions in one call
 
@@ -33,13 +34,13 @@ class Details(NamedTuple):
 
 
 @eqx.filter_jit(inline=True)  # type: ignore[call-overload]
-def evaluate(target: Target, frame: Frame, stop: Any, position: Any) -> tuple[Any, Any, Details]:
+def evaluate(target: Target, frame: Frame, stop: Scalar, position: Vector) -> tuple[Any, Any, Details]:
     """The negative log density of the data up to `stop`, its gradient, and the details.
 
     A failed solve gives infinity and a gradient of exactly zero, which a sampler rejects.
     """
 
-    def potential(position: Any) -> tuple[Any, Details]:
+    def potential(position: Vector) -> tuple[Any, Details]:
         point, log_determinant = to_point(target, frame, position)
         with AtPoint(target, point, frame) as at:
             outcome = target.problem.outcome(stop)
@@ -54,15 +55,17 @@ def evaluate(target: Target, frame: Frame, stop: Any, position: Any) -> tuple[An
     return jnp.where(good, value, jnp.inf), jnp.where(good, gradient, 0.0), details
 
 
-def _evaluate_rows(target: Target, frame: Frame, stop: Any, positions: Any, count: Any) -> tuple[Any, Packed]:
+def _evaluate_rows(
+    target: Target, frame: Frame, stop: Scalar, positions: Float[Array, "draw size"], count: Scalar
+) -> tuple[Any, Packed]:
     """The gradient and value at each of the first `count` positions, and the details at the last of them."""
 
-    def one(position: Any) -> tuple[Any, Packed]:
+    def one(position: Vector) -> tuple[Any, Packed]:
         value, gradient, details = evaluate(target, frame, stop, position)
         details = details._replace(run=Trajectory(None, details.run.states, details.run.flows, None, None))
         return jnp.append(gradient, value), Packed.of(details)
 
-    def add_row(index: Any, carry: tuple[Any, Packed]) -> tuple[Any, Packed]:
+    def add_row(index: jax.Array, carry: tuple[Any, Packed]) -> tuple[Any, Packed]:
         row, details = one(positions[index])
         return carry[0].at[index].set(row), details
 
@@ -73,7 +76,7 @@ def _evaluate_rows(target: Target, frame: Frame, stop: Any, positions: Any, coun
 class Objective:
     """The negative log density and its gradient, in one frame. A call costs more than a small model's gradient."""
 
-    def __init__(self, kernel: Kernel, frame: Frame, stop: Any) -> None:
+    def __init__(self, kernel: Kernel, frame: Frame, stop: Scalar) -> None:
         self._kernel, self._fixed = kernel, (frame, stop)
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -112,6 +115,10 @@ class Density:
     @property
     def origin(self) -> np.ndarray:
         return as_floats(np.zeros(self.target.size))
+
+    def refined(self, error: float) -> "Density":
+        """The same density by a method that should remove this error of the solver's."""
+        return Density(self.study, finer_method(self.method, error))
 
     def objective(self, frame: Frame, stop: float | None = None) -> Objective:
         """The function of a position, for the data up to `stop`."""

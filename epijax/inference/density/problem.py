@@ -18,7 +18,8 @@ from epijax.inference.priors.regression import Regression
 from epijax.inference.priors.sites import prepare_with_priors, sample_unknowns, trace_sites
 from epijax.observe.observations import Observation
 from epijax.observe.timeline import Layout, Timeline
-from epijax.runtime.arrays import as_floats
+from epijax.runtime.arrays import Scalar, as_floats
+from epijax.runtime.code_changes import forget_if_changed
 from epijax.runtime.errors import InputError
 from epijax.solve.engine import Method, integrate
 from epijax.solve.steppers.grid import Times
@@ -62,7 +63,7 @@ class Problem(eqx.Module):
         """What a run must hold: the compartments, and the flows that are observed."""
         return tuple(dict.fromkeys([*self.model.compartments, *(seen.source for seen in self.observations)]))
 
-    def outcome(self, stop: Any, *, batched: bool = False, every_flow: bool = False) -> Outcome:
+    def outcome(self, stop: Scalar, *, batched: bool = False, every_flow: bool = False) -> Outcome:
         """Inside a numpyro model: the run up to `stop`, and what it expects."""
         model, observations = self.sample_priors()
         observations = tuple(seen.for_reports(layout) for seen, layout in zip(observations, self.layouts, strict=True))
@@ -72,7 +73,7 @@ class Problem(eqx.Module):
         expected = (seen.expected(run, times, layout, model) for seen, layout in series)
         return Outcome(model, observations, run, tuple(expected))
 
-    def log_likelihoods(self, outcome: Outcome, stop: Any) -> tuple[Any, ...]:
+    def log_likelihoods(self, outcome: Outcome, stop: Scalar) -> tuple[Any, ...]:
         """The log likelihood of each row of each series, counting those that end by `stop`."""
         series = zip(outcome.observations, outcome.expected, self.layouts, strict=True)
         return tuple(seen.log_likelihood(expected, layout, stop) for seen, expected, layout in series)
@@ -101,6 +102,7 @@ class Study:
                 f"{verb} needs an observation, such as ej.Incidence('onset', cases), or a list of them; "
                 f"got {type(observations).__name__}."
             )
+        forget_if_changed(listed)
         names = [seen.name for seen in listed]
         if len(set(names)) < len(names):
             raise InputError(f"Observations must have distinct names; got {names}. Give each its own name=.")
@@ -124,7 +126,7 @@ class Study:
         return cls(model, tuple(map(normalise, listed)), timeline, example, checks=found)
 
     def first_method(self) -> Method:
-        """The method to try first. It is refined if a tight solve disagrees."""
+        """The method to try first. It is refined if the reference solution disagrees."""
         return Method(max(1, _FEWEST_STEPS // (len(self.times.values) - 1)))
 
     def extended(self, horizon: float) -> "Study":

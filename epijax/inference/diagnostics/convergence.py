@@ -25,7 +25,7 @@ class Diagnostics:
         divergences: transitions after warm-up that diverged, `failed_solves` among them.
         failed_solves: those that ended because the model could not be solved at a proposal.
         pareto_k: for an approximation, how heavy its importance ratios' tail is. Above 0.7 it is unreliable.
-        solver_error: the largest gap to a tight adaptive solve among the draws checked, as a share of a peak.
+        solver_error: the largest gap to the reference solution among the draws checked, as a share of a peak.
         checks: everything that was found in the data and in the fit, each with a `kind` and a `message`.
     """
 

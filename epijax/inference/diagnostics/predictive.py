@@ -7,8 +7,8 @@ from scipy.special import bdtrc
 from epijax.checks import Check
 from epijax.inference.density.coordinates import Frame
 from epijax.inference.density.log_density import Density
-from epijax.observe.noise import SMALLEST_MEAN
-from epijax.observe.observations import Incidence, Observation
+from epijax.observe.noise.base import SMALLEST_MEAN
+from epijax.observe.observations import Observation
 
 _REPLICAS = 2000
 _RARE = 0.001
@@ -67,7 +67,7 @@ def forecast_jump(seen: Observation, draws: np.ndarray, past: int) -> tuple[Chec
 
     `seen` is extended past its first `past` rows, and `draws` are (draw, row) new data.
     """
-    if not (isinstance(seen, Incidence) and seen.noise.for_counts):
+    if not (seen.accumulates and seen.noise.for_counts):
         return ()
     data, reports = seen.data, seen.data.reports()
     counts = reports.values.reshape(len(data.ends), -1).sum(axis=1)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from epijax.inference.density.coordinates import Block, Frame, Site
+from epijax.inference.density.coordinates import Frame, InnovationBlock, Site
 from epijax.inference.density.log_density import Density
 from epijax.inference.optimisers.minimise import Minimum, minimise
 from epijax.runtime.arrays import as_floats
@@ -88,7 +88,9 @@ def _conditional_frame(density: Density, best: Minimum, held: np.ndarray, reach:
         lost = [(precision + 0.01) / (_likelihood_precision(other[own, own], axes) + 0.01) for other in noisier]
         growth = np.clip(np.reshape(lost, (-1, site.size)), 1.0, np.exp(2 * _MORE_NOISE))
         share, power = np.minimum((growth - 1) / np.expm1(_MORE_NOISE), 1), np.maximum(np.log(growth) / _MORE_NOISE, 1)
-        blocks.append(Block(axes, precision / scale**2, pull @ standard, pull @ slope, scale * standard, share, power))
+        blocks.append(
+            InnovationBlock(axes, precision / scale**2, pull @ standard, pull @ slope, scale * standard, share, power)
+        )
         units = np.append(units, np.full(site.size, scale))
     shift = (following * ~held[:, None])[_coordinates(target.others)] / units
     fitted = {"blocks": tuple(blocks), "shift": shift, "noise_anchor": best.position[_coordinates(target.noises)]}

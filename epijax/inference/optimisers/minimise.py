@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import optax
+from jaxtyping import PyTree
 
+from epijax.inference.density.coordinates import Vector
 from epijax.inference.density.log_density import Objective
 from epijax.runtime.arrays import as_floats, float_type
 from epijax.runtime.kernels import Kernel
@@ -28,7 +30,7 @@ class Minimum(NamedTuple):
     converged: bool
 
 
-def _direction(_: None, gradient: Any, state: Any, position: Any) -> Any:
+def _direction(_: None, gradient: Vector, state: PyTree, position: Vector) -> Any:
     return _LBFGS.update(gradient, state, position)
 
 

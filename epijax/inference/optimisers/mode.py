@@ -14,7 +14,7 @@ from epijax.runtime.threads import single_threaded_blas
 
 _CANDIDATES_FOR_EACH_START = 16
 _CELLS_IN_A_STAGE = 28
-_RIVAL_LOG_DENSITY = 4.0
+_SECOND_MODE_LOG_DENSITY = 4.0
 
 
 class Mode(NamedTuple):
@@ -23,37 +23,37 @@ class Mode(NamedTuple):
     Attributes:
         reach: each coordinate's prior standard deviation.
         is_scale: which coordinates set the scale of innovations.
-        rival: the point of another mode that is nearly as high, if a start found one.
+        second: the point of another mode that is nearly as high, if a start found one.
     """
 
     frame: Frame
     converged: bool
     reach: np.ndarray
     is_scale: np.ndarray
-    rival: np.ndarray | None
+    second: np.ndarray | None
 
 
 @single_threaded_blas()
 def find_mode(density: Density, starts: int, rng: np.random.Generator) -> Mode:
     """Search from several starts drawn about the prior, with the innovations' scales held, and keep the best."""
-    centre, reach = _prior_outline(density)
+    centre, reach = _prior_mode_and_spread(density)
     is_scale = _scale_coordinates(density, centre)
     free = np.diag(reach)[:, ~is_scale]
     objective = density.objective(density.plain)
     points = _starting_points(density, centre, reach * ~is_scale, starts, rng)
-    found = [_follow_the_data(density, points[0], free, reach)]
+    found = [_fit_growing_windows(density, points[0], free, reach)]
     rounds = 4 if density.target.blocks and found[0].converged else 30  # a long walk is rarely found this way
     found += [minimise(objective, point, free, reach, rounds=rounds) for point in points[1:]]
     best, *others = sorted(found, key=lambda minimum: minimum.value)
     best = minimise(objective, best.position, best.basis, reach)
-    rival = next((other.position for other in others if _is_rival(other, best)), None)
+    second = next((other.position for other in others if _is_second_mode(other, best)), None)
 
     frame, joint = centred_frame(density, best, is_scale, reach) if density.target.blocks else (density.plain, best)
     frame = frame._replace(offset=as_floats(joint.position), matrix=as_floats(joint.basis))
-    return Mode(frame, joint.converged, reach, is_scale, rival)
+    return Mode(frame, joint.converged, reach, is_scale, second)
 
 
-def _prior_outline(density: Density) -> tuple[np.ndarray, np.ndarray]:
+def _prior_mode_and_spread(density: Density) -> tuple[np.ndarray, np.ndarray]:
     """The prior's mode and spread, from the density of the data up to t = 0."""
     size = density.target.size
     prior = minimise(density.objective(density.plain, stop=0.0), density.origin, np.eye(size), np.full(size, np.inf))
@@ -114,7 +114,7 @@ def _refuse_impossible_data(density: Density, points: list[np.ndarray]) -> None:
             )
 
 
-def _follow_the_data(density: Density, point: np.ndarray, basis: np.ndarray, reach: np.ndarray) -> Minimum:
+def _fit_growing_windows(density: Density, point: np.ndarray, basis: np.ndarray, reach: np.ndarray) -> Minimum:
     """Fit a growing part of the series. A time-varying rate fitted to many waves at once gets lost."""
     timeline = density.study.timeline
     stage = _CELLS_IN_A_STAGE * timeline.cell
@@ -123,6 +123,6 @@ def _follow_the_data(density: Density, point: np.ndarray, basis: np.ndarray, rea
     return minimise(density.objective(density.plain), point, basis, reach)
 
 
-def _is_rival(other: Minimum, best: Minimum) -> bool:
+def _is_second_mode(other: Minimum, best: Minimum) -> bool:
     distance = np.linalg.norm(np.linalg.lstsq(best.basis, other.position - best.position)[0])
-    return bool(other.converged and other.value < best.value + _RIVAL_LOG_DENSITY and distance > 4)
+    return bool(other.converged and other.value < best.value + _SECOND_MODE_LOG_DENSITY and distance > 4)

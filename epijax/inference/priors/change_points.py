@@ -4,9 +4,10 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from epijax.core.schedules import Schedule
-from epijax.runtime.arrays import along_first_axis, as_floats, is_traced, namespace
+from epijax.runtime.arrays import Array, Scalar, along_first_axis, as_floats, is_traced, namespace
 from epijax.runtime.errors import InputError
 
 
@@ -26,7 +27,7 @@ class ChangePoints(Schedule):
     at: Any = eqx.field(kw_only=True)
     over: Any = eqx.field(default=1.0, kw_only=True)
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Scalar) -> Any:
         xp, times = namespace(self, t), as_floats(t)
         values, at = xp.asarray(as_floats(self.values)), xp.asarray(as_floats(self.at))
         over = xp.broadcast_to(as_floats(self.over), at.shape)
@@ -37,7 +38,7 @@ class ChangePoints(Schedule):
             value = value + (levels[change + 1] - value) * along_first_axis(done, value)
         return value
 
-    def tabulate(self, times: Any) -> Any:
+    def tabulate(self, times: Float[Array, " time"]) -> Any:
         return self(times)
 
     def breaks(self) -> list[Any]:

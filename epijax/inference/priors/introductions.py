@@ -24,10 +24,10 @@ from epijax.data.notes import listed
 from epijax.inference.priors.processes import Process, RandomWalk
 from epijax.inference.priors.sites import innovations, prepare_with_priors
 from epijax.inference.priors.waves import Waves
-from epijax.observe.observations import Incidence, Observation
+from epijax.observe.observations import Observation
 from epijax.observe.reporting.quiet import FEW_CASES, QuietPeriod, daily_counts, quiet_periods
 from epijax.observe.timeline import Timeline
-from epijax.runtime.arrays import Array, as_floats
+from epijax.runtime.arrays import Array, Scalar, as_floats
 from epijax.runtime.errors import InputError
 
 _DAYS_OF_AN_INTRODUCTION = 4
@@ -74,7 +74,7 @@ class RestartingWalk(RandomWalk):
     medians: Float[Array, " restart"]
     spreads: Float[Array, " restart"]
 
-    def _path(self, name: str, start: Array, scale: Array, periods: int) -> Float[Array, " period"]:
+    def _path(self, name: str, start: Array, scale: Scalar, periods: int) -> Float[Array, " period"]:
         walk = 2 * jnp.sqrt(jnp.exp(start) / self.threshold) + super()._path(name, start, scale, periods)
         scores = innovations(f"{name}.fresh", 1.0, self.restarts.shape, over_time=False)
         period = np.arange(periods)[:, None]
@@ -98,7 +98,7 @@ def with_imports_placed(
             model = with_parameters(model, {name: node.placed(zero, [seen.data for seen in observations])})
     if not any(isinstance(layer, WithIntroductions) and layer.introductions is None for layer in layers(model)):
         return model, observations
-    seen = next((seen for seen in observations if isinstance(seen, Incidence)), None)
+    seen = next((seen for seen in observations if seen.accumulates), None)
     if seen is None:
         raise InputError(f"To estimate imports, {verb} needs an ej.Incidence of cases. Or give with_imports a prior.")
     begins = round(float(timeline.ends(seen.data, float(seen.start))[0] - seen.data.lengths[0]))
@@ -140,7 +140,7 @@ def unexplained_waves(
     """Warn where a varying rate must start a wave from nothing, in a model that nobody enters from outside."""
     seen = observations[0]
     is_varying = any(isinstance(node, Process | Waves) for node in unknowns(model).values())
-    if not (is_varying and isinstance(seen, Incidence) and seen.noise.for_counts and seen.checks_data):
+    if not (is_varying and seen.accumulates and seen.noise.for_counts and seen.checks_data):
         return ()
     periods = [period for period in quiet_periods_of(model, seen) if period.ends_in_a_wave]
     if not periods or any(

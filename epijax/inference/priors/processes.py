@@ -4,7 +4,6 @@ Each is causal: its k-th innovation has no effect on earlier periods. A forecast
 fresh innovations, and a fit does not depend on how far the grid reaches.
 """
 
-import abc
 import functools
 import math
 from typing import Any
@@ -14,21 +13,25 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jaxtyping import Float
 
+from epijax.core.model import Parameter
+from epijax.core.parameters import unknowns, with_parameters
 from epijax.core.schedules import Ramp, Schedule, Steps, Tabulated
 from epijax.core.unknown import Unknown, is_distribution, is_unknown
-from epijax.inference.priors.sites import AS_THEY_ARE, Restating, innovations, sample_value
+from epijax.inference.priors.sites import IDENTITY, Reparameterisation, innovations, sample_value
 from epijax.observe.convolution import spread_forward
-from epijax.observe.noise import check_positive
+from epijax.observe.noise.base import check_positive
 from epijax.runtime.arguments import positive_number
-from epijax.runtime.arrays import along_first_axis, as_floats, is_traced, namespace
+from epijax.runtime.arrays import Array, Scalar, along_first_axis, as_floats, is_traced, namespace
 from epijax.runtime.errors import InputError
 
 
 class Process(Unknown):
     """A parameter that is `start` at t = 0, and whose logarithm then follows a Gaussian path.
 
-    With `below`, it is the logit of its share of that bound that does.
+    With `below`, it is the logit of its share of that bound that does. Subclass it with `path`, and any fields of
+    your own, which may be priors. It takes the arguments of `RandomWalk`.
     """
 
     start: Any
@@ -38,6 +41,8 @@ class Process(Unknown):
 
     def __check_init__(self) -> None:
         kind = type(self).__name__
+        if type(self).path is Process.path and type(self)._path is Process._path:
+            raise TypeError(f"Can't instantiate {kind} without the method path(self, steps).")
         positive_number(f"{kind}'s every", self.every)
         check_positive(self, "start", self.start)
         check_positive(self, "scale", self.scale)
@@ -46,7 +51,7 @@ class Process(Unknown):
         if self.below is not None and not is_traced(self.below):
             self._check_below("start", self.start)
 
-    def _check_below(self, name: str, value: Any) -> None:
+    def _check_below(self, name: str, value: Parameter) -> None:
         bound = positive_number(f"{type(self).__name__}'s below", self.below)
         if is_distribution(value):
             fits = bool(np.all(np.asarray(getattr(value.support, "upper_bound", np.inf)) <= bound))
@@ -67,31 +72,46 @@ class Process(Unknown):
     def _value(self, name: str, field: str) -> Any:
         return sample_value(f"{name}.{field}", getattr(self, field), 0.0)
 
-    @abc.abstractmethod
-    def _path(self, name: str, start: Any, scale: Any, periods: int) -> Any:
-        """The departure from `start` on the unbounded scale, with time first."""
+    def path(self, steps: Float[Array, "period *group"]) -> Float[Array, "period *group"]:
+        """The departure of the logarithm from `start` in each period. Priors arrive as numbers.
 
-    def _schedule(self, name: str, path: Any) -> Schedule:
+        `steps` are 0 for the first period, and then independent and normal, with standard deviation `scale`. A period
+        may depend only on the steps up to its own, since a forecast adds more.
+        """
+        raise NotImplementedError
+
+    def _path(self, name: str, start: Array, scale: Scalar, periods: int) -> Array:
+        """The departure from `start` on the unbounded scale, with time first."""
+        own = {field: node for field, node in unknowns(self).items() if field.split(".")[0] not in ("start", "scale")}
+        values = {field: sample_value(f"{name}.{field}", node, 0.0) for field, node in own.items()}
+        path = with_parameters(self, values).path(steps := _steps(name, scale, periods - 1, start))
+        if path.shape != steps.shape:
+            raise InputError(f"{type(self).__name__}.path must keep the steps' shape, {steps.shape}; got {path.shape}.")
+        return path
+
+    def _schedule(self, name: str, path: Array) -> Schedule:
         values = numpyro.deterministic(name, _bounded(path, self.below))
         return Steps(values, at=self.every * np.arange(1.0, len(path)))
 
 
-def _unbounded(value: Any, below: Any) -> Any:
+def _unbounded(value: Array, below: Scalar | None) -> Any:
     return jnp.log(value if below is None else value / (below - value))
 
 
-def _bounded(value: Any, below: Any) -> Any:
+def _bounded(value: Array | float, below: Scalar | None) -> Any:
     xp = namespace(value, below)
     return xp.exp(value) if below is None else below * xp.exp(-xp.logaddexp(0.0, -value))
 
 
-def _steps(name: str, scale: Any, count: int, start: Any, restating: Restating = AS_THEY_ARE) -> Any:
+def _steps(
+    name: str, scale: Scalar, count: int, start: Array, reparameterisation: Reparameterisation = IDENTITY
+) -> Any:
     """0 and then `count` innovations, each shaped as `start` is."""
-    steps = innovations(f"{name}.steps", scale, (count, *start.shape), restating=restating)
+    steps = innovations(f"{name}.steps", scale, (count, *start.shape), reparameterisation=reparameterisation)
     return jnp.concatenate([jnp.zeros((1, *start.shape)), steps])
 
 
-def _typical(prior: Any, otherwise: float) -> Any:
+def _typical(prior: Parameter, otherwise: float) -> Any:
     """The prior's mean, where it has one."""
     try:
         return jnp.where(jnp.isfinite(prior.mean), prior.mean, otherwise)
@@ -99,19 +119,19 @@ def _typical(prior: Any, otherwise: float) -> Any:
         return otherwise
 
 
-def _at_typical_decay(kept: Any, typical: Any, gap: Any = 0.0) -> Restating:
+def _at_typical_decay(kept: Scalar, typical: Scalar, gap: Array | float = 0.0) -> Reparameterisation:
     """For `x[k] = kept * x[k - 1] + (1 - kept) * gap + step[k]`: the steps that would give the same x at `typical`.
 
     Data pin x down, so its own steps lie on a thin, curved ridge with `kept`. These others do not.
     """
 
-    def convert(old: Any, new: Any, steps: Any) -> Any:
+    def convert(old: Scalar, new: Scalar, steps: Array) -> Any:
         if not len(steps):
             return steps
         x = spread_forward(steps + (1 - old) * gap, old ** np.arange(len(steps)))
         return steps + (old - new) * (jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]]) - gap)
 
-    return Restating(functools.partial(convert, typical, kept), functools.partial(convert, kept, typical))
+    return Reparameterisation(functools.partial(convert, typical, kept), functools.partial(convert, kept, typical))
 
 
 class RandomWalk(Process):
@@ -127,8 +147,8 @@ class RandomWalk(Process):
         below: a bound that the value stays under, such as 1 for a share. The steps are then in its logit.
     """
 
-    def _path(self, name: str, start: Any, scale: Any, periods: int) -> Any:
-        return jnp.cumsum(_steps(name, scale, periods - 1, start), axis=0)
+    def path(self, steps: Float[Array, "period *group"]) -> Float[Array, "period *group"]:
+        return jnp.cumsum(steps, axis=0)
 
 
 class MeanReverting(Process):
@@ -150,18 +170,18 @@ class MeanReverting(Process):
         if self.level is not None and self.below is not None and not is_traced(self.below):
             self._check_below("level", self.level)
 
-    def _path(self, name: str, start: Any, scale: Any, periods: int) -> Any:
+    def _path(self, name: str, start: Array, scale: Scalar, periods: int) -> Any:
         prior = dist.LogNormal(np.log(8 * self.every), 0.7) if self.memory is None else self.memory
         decay = self.every / sample_value(f"{name}.memory", prior, 0.0)
         gap = jnp.zeros_like(start)
         if self.level is not None:
             gap += _unbounded(self._value(name, "level"), self.below) - start
-        restating = AS_THEY_ARE
+        reparameterisation = IDENTITY
         if is_unknown(prior):
             typical = self.every / _typical(prior, 8 * self.every)
-            restating = _at_typical_decay(jnp.exp(-decay), jnp.exp(-typical), gap[None])
+            reparameterisation = _at_typical_decay(jnp.exp(-decay), jnp.exp(-typical), gap[None])
         kept = jnp.exp(-decay * np.arange(periods))
-        path = spread_forward(_steps(name, scale, periods - 1, start, restating), kept)
+        path = spread_forward(_steps(name, scale, periods - 1, start, reparameterisation), kept)
         return path + along_first_axis(1 - kept, path) * gap[None]
 
 
@@ -179,11 +199,13 @@ class DampedTrend(Process):
     def __check_init__(self) -> None:
         check_positive(self, "damping", self.damping, most=1, or_zero=True)
 
-    def _path(self, name: str, start: Any, scale: Any, periods: int) -> Any:
+    def _path(self, name: str, start: Array, scale: Scalar, periods: int) -> Any:
         damping = self._value(name, "damping")
-        restating = _at_typical_decay(damping, _typical(self.damping, 0.5)) if is_unknown(self.damping) else AS_THEY_ARE
+        reparameterisation = (
+            _at_typical_decay(damping, _typical(self.damping, 0.5)) if is_unknown(self.damping) else IDENTITY
+        )
         fading = jnp.append(1.0, damping ** jnp.arange(1.0, periods))
-        return spread_forward(_steps(name, scale, periods - 1, start, restating), jnp.cumsum(fading))
+        return spread_forward(_steps(name, scale, periods - 1, start, reparameterisation), jnp.cumsum(fading))
 
 
 class _BSpline(Tabulated):
@@ -193,7 +215,7 @@ class _BSpline(Tabulated):
     below: Any
     every: float = eqx.field(static=True)
 
-    def tabulate(self, times: Any) -> Any:
+    def tabulate(self, times: Float[Array, " time"]) -> Any:
         xp, pieces = namespace(times), len(self.coefficients) - 3
         knots = xp.clip(as_floats(times) / self.every, 0, pieces)
         piece = xp.minimum(knots.astype(int), pieces - 1)
@@ -210,11 +232,11 @@ class RandomSpline(Process):
     value at each knot, from t = 0 on.
     """
 
-    def _path(self, name: str, start: Any, scale: Any, periods: int) -> Any:
+    def _path(self, name: str, start: Array, scale: Scalar, periods: int) -> Any:
         walk = jnp.cumsum(_steps(name, scale, periods + 2, start), axis=0)
         return walk - (4 * walk[1:2] + walk[2:3]) / 6  # so that the curve begins at `start`
 
-    def _schedule(self, name: str, path: Any) -> Schedule:
+    def _schedule(self, name: str, path: Array) -> Schedule:
         spline = _BSpline(path, self.below, self.every)
         numpyro.deterministic(name, spline.tabulate(self.every * np.arange(len(path) - 2.0)))
         return spline
@@ -240,7 +262,7 @@ class GaussianProcess(Process):
         if self.length is not None:
             check_positive(self, "length", self.length)
 
-    def _path(self, name: str, start: Any, scale: Any, periods: int) -> Any:
+    def _path(self, name: str, start: Array, scale: Scalar, periods: int) -> Any:
         length = 4 * self.every if self.length is None else self._value(name, "length")
         decay = math.sqrt(3) * self.every / length
         root, lost = jnp.exp(-decay), -jnp.expm1(-2 * decay)
@@ -251,5 +273,5 @@ class GaussianProcess(Process):
         lags = np.arange(periods + 1.0)
         return spread_forward(jnp.concatenate([first, second, steps[1:]]), (lags + 1) * jnp.exp(-decay * lags)) - first
 
-    def _schedule(self, name: str, path: Any) -> Schedule:
+    def _schedule(self, name: str, path: Array) -> Schedule:
         return Ramp(numpyro.deterministic(name, _bounded(path, self.below)), at=self.every * np.arange(len(path)))

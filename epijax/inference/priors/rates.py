@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from jaxtyping import PyTree
 
 from epijax.analysis.reproduction import basic_reproduction_number, has_reproduction_number
 from epijax.core.model import Model, Parameter
@@ -15,8 +16,8 @@ from epijax.core.schedules import is_schedule
 from epijax.core.unknown import Derived, Unknown, is_distribution
 from epijax.inference.priors.regression import Product
 from epijax.inference.priors.sites import sample_value
-from epijax.observe.noise import check_positive
-from epijax.runtime.arrays import as_floats, is_traced, without_gradients
+from epijax.observe.noise.base import check_positive
+from epijax.runtime.arrays import Array, as_floats, is_traced, without_gradients
 from epijax.runtime.errors import InputError
 
 _TRIED = np.array([0.0, 1.0, 3.0])
@@ -42,7 +43,7 @@ class FromDuration(Unknown):
     def is_fixed(self) -> bool:
         return not unknowns([self.duration])
 
-    def settle(self, name: str, tree: Any) -> Any:
+    def settle(self, name: str, tree: PyTree) -> Any:
         check_positive(self, "duration", self.duration)
         return 1 / as_floats(self.duration)
 
@@ -69,7 +70,7 @@ class FromR0(Derived):
     def is_fixed(self) -> bool:
         return not unknowns([self.r0])
 
-    def settle(self, name: str, tree: Any) -> Any:
+    def settle(self, name: str, tree: PyTree) -> Any:
         self._unit(name, tree, self.r0)
         found = _r0_at(without_gradients(tree), name, _TRIED)
         if is_traced(found, tree):  # too late to refuse, so a rate that would miss this R0 is NaN
@@ -79,11 +80,11 @@ class FromR0(Derived):
             rate = 1 / np.asarray(found)[1]
         return Product(self.r0, rate) if is_schedule(self.r0) else self.r0 * rate
 
-    def derive(self, name: str, tree: Any, value: Any) -> Any:
+    def derive(self, name: str, tree: PyTree, value: Parameter) -> Any:
         rate = 1 / basic_reproduction_number(self._unit(name, tree, value))
         return Product(value, rate) if is_schedule(value) else value * rate
 
-    def _unit(self, name: str, tree: Any, value: Any) -> Model:
+    def _unit(self, name: str, tree: PyTree, value: Parameter) -> Model:
         """The model with a rate of 1, if it has an R0 that `value` can stand for."""
         if not isinstance(tree, Model):
             raise InputError(f"FromR0 must stand for a model's transmission rate; got it for {name}.")
@@ -94,11 +95,11 @@ class FromR0(Derived):
             raise InputError(f"{name}: R0 is one number for the whole model; got shape {shape}.")
         return unit
 
-    def check(self, name: str, example: Any) -> None:
+    def check(self, name: str, example: PyTree) -> None:
         _require_proportional(name, np.asarray(_r0_at(example, name, _TRIED)))
 
 
-def _is_proportional(found: Any) -> Any:
+def _is_proportional(found: Array) -> Any:
     return (found[1] > 0) & (abs(found - _TRIED * found[1]) <= 1e-4 * found[1]).all()
 
 
@@ -112,5 +113,5 @@ def _require_proportional(name: str, found: np.ndarray) -> None:
 
 
 @eqx.filter_jit
-def _r0_at(model: Model, name: str, rates: Any) -> Any:
+def _r0_at(model: Model, name: str, rates: Array) -> Any:
     return jax.lax.map(lambda rate: basic_reproduction_number(with_parameters(model, {name: rate})), rates)

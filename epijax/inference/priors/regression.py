@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Float
 
 from epijax.core.labels import by_label
 from epijax.core.model import Parameter
@@ -14,9 +15,10 @@ from epijax.core.schedules import Schedule, Steps, is_schedule, value_at
 from epijax.core.unknown import Unknown, is_distribution
 from epijax.data.intervals import Intervals, as_intervals
 from epijax.inference.priors.sites import sample_value
-from epijax.observe.noise import check_positive
+from epijax.observe.noise.base import check_positive
 from epijax.observe.timeline import Timeline, rescaled, week_length
 from epijax.runtime.arguments import positive_number
+from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError
 
 _PADDING = 112  # rows, so that covariates that have grown by a day seldom change shape
@@ -28,10 +30,10 @@ class Product(Schedule):
     schedule: Schedule
     factor: Any
 
-    def __call__(self, t: Any) -> Any:
+    def __call__(self, t: Scalar) -> Any:
         return self.schedule(t) * value_at(self.factor, t)
 
-    def tabulate(self, times: Any) -> Any:
+    def tabulate(self, times: Float[Array, " time"]) -> Any:
         first = self.schedule.tabulate(times)
         second = self.factor.tabulate(times) if is_schedule(self.factor) else jnp.asarray(self.factor)[None]
         rank = max(first.ndim, second.ndim)
@@ -68,7 +70,13 @@ class Regression(Unknown):
     """Where the origin is on the covariates' clock."""
 
     def __init__(
-        self, baseline: Any, covariates: Any, *, effects: Any = None, origin: Any = None, every: float | None = None
+        self,
+        baseline: Any,
+        covariates: Any,
+        *,
+        effects: Parameter = None,
+        origin: object = None,
+        every: float | None = None,
     ) -> None:
         if not callable(baseline):
             check_positive(self, "baseline", baseline)
@@ -103,7 +111,7 @@ class Regression(Unknown):
         return Product(Steps(jnp.exp(self.covariates[rows] @ effects), at=ends), baseline)
 
 
-def _in_model_time(rows: Intervals, origin: Any) -> np.ndarray:
+def _in_model_time(rows: Intervals, origin: object) -> np.ndarray:
     if (origin is None) != (rows.clock == "model"):
         raise InputError(
             "Regression takes origin=, the day that ends at t = 0, exactly when its covariates have dates or other "
@@ -120,7 +128,7 @@ def _in_model_time(rows: Intervals, origin: Any) -> np.ndarray:
     return ends
 
 
-def _one_for_each(effects: Any, count: int) -> Any:
+def _one_for_each(effects: Parameter, count: int) -> Any:
     if is_distribution(effects):
         effects = effects if effects.shape() else effects.expand([count])
         shape = effects.shape()

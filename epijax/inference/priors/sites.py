@@ -13,11 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jaxtyping import PyTree
 from numpyro import handlers
 
+from epijax.core.model import Parameter
 from epijax.core.parameters import get_parameter, normalise, unknowns, with_parameters
 from epijax.core.unknown import Derived, Unknown, is_distribution, is_unknown
 from epijax.core.validation.values import AnyModel, check_values, require_model
+from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError
 from epijax.runtime.kernels import TRACING
 
@@ -41,17 +44,17 @@ class SameAs(Derived):
     def is_fixed(self) -> bool:
         return not unknowns([self.times])
 
-    def settle(self, name: str, tree: Any) -> Any:
+    def settle(self, name: str, tree: PyTree) -> Any:
         return self.derive(name, tree, self.times)
 
-    def derive(self, name: str, tree: Any, value: Any) -> Any:
+    def derive(self, name: str, tree: PyTree, value: Parameter) -> Any:
         other = get_parameter(tree, self.parameter)
         if is_unknown(other) or not eqx.is_array_like(other):
             raise InputError(f"{name} can be tied only to a number or a prior; {self.parameter} is {other!r}.")
         return value * other
 
 
-def sample_value(name: str, value: Any, horizon: float) -> Any:
+def sample_value(name: str, value: Parameter, horizon: float) -> Any:
     """Inside a numpyro model: a value for whatever stands at `name`, prior or not."""
     if is_distribution(value):
         if value.support.is_discrete:
@@ -76,18 +79,23 @@ def sample_unknowns(tree: Tree, horizon: float, *, prefix: str = "") -> Tree:
     return tree
 
 
-class Restating(NamedTuple):
+class Reparameterisation(NamedTuple):
     """Two maps of determinant 1, between a block's innovations and the values that a sampler moves in their place."""
 
     to_innovations: Callable[[Any], Any]
     from_innovations: Callable[[Any], Any]
 
 
-AS_THEY_ARE = Restating(lambda values: values, lambda values: values)
+IDENTITY = Reparameterisation(lambda values: values, lambda values: values)
 
 
 def innovations(
-    name: str, scale: Any, shape: tuple[int, ...], *, over_time: bool = True, restating: Restating = AS_THEY_ARE
+    name: str,
+    scale: Scalar,
+    shape: tuple[int, ...],
+    *,
+    over_time: bool = True,
+    reparameterisation: Reparameterisation = IDENTITY,
 ) -> Any:
     """Inside a numpyro model: independent Normal(0, `scale`) values, with one scalar `scale`.
 
@@ -95,7 +103,7 @@ def innovations(
     first axis is time: value k takes effect no earlier than the k-th, so a forecast can append fresh ones.
     """
     prior = dist.Normal(0.0, scale, validate_args=False).expand(shape).to_event(len(shape))
-    marks = {"innovations": True, "scale": scale, "over_time": over_time, "restating": restating}
+    marks = {"innovations": True, "scale": scale, "over_time": over_time, "reparameterisation": reparameterisation}
     return numpyro.sample(name, prior, infer=marks)
 
 
@@ -110,7 +118,7 @@ def realise(tree: Tree, draw: Mapping[str, Any], horizon: float) -> Tree:
         return sample_unknowns(tree, horizon)
 
 
-def trace_sites(function: Callable[..., Any], *arguments: Any) -> dict[str, dict[str, Any]]:
+def trace_sites(function: Callable[..., Any], *arguments: PyTree) -> dict[str, dict[str, Any]]:
     """A numpyro model's sites in order: `shape`, whether `sampled`, and the marks of `innovations`.
 
     A sampled site also has the shape of its `unconstrained` form. Nothing compiles.
@@ -133,19 +141,19 @@ def trace_sites(function: Callable[..., Any], *arguments: Any) -> dict[str, dict
     return sites
 
 
-def sites_of(tree: Any, horizon: float) -> dict[str, dict[str, Any]]:
+def sites_of(tree: PyTree, horizon: float) -> dict[str, dict[str, Any]]:
     """The sampled sites of a normalised tree, as `trace_sites` describes them."""
     return {name: site for name, site in trace_sites(sample_unknowns, tree, horizon).items() if site["sampled"]}
 
 
-def draw_priors(tree: Any, horizon: float, count: int, seed: int) -> Draw:
+def draw_priors(tree: PyTree, horizon: float, count: int, seed: int) -> Draw:
     """`count` draws of a normalised tree's priors, stacked on a first axis."""
     return jax.tree.map(np.asarray, _draw_priors(tree, horizon, count, np.asarray(seed)))
 
 
 @eqx.filter_jit
-def _draw_priors(tree: Any, horizon: float, count: int, seed: Any) -> Draw:
-    def draw(key: Any) -> Draw:
+def _draw_priors(tree: PyTree, horizon: float, count: int, seed: Scalar) -> Draw:
+    def draw(key: Array) -> Draw:
         trace = handlers.trace(handlers.seed(sample_unknowns, key)).get_trace(tree, horizon)
         return {name: site["value"] for name, site in trace.items() if site["type"] == "sample"}
 
@@ -160,16 +168,16 @@ def with_placeholders(tree: Tree, horizon: float) -> Tree:
     sites = sites_of(tree, horizon)
     ones = {name: np.ones(site["shape"]) for name, site in sites.items()}
     with TRACING:
-        outline = eqx.filter_eval_shape(lambda tree, draw: realise(tree, draw, horizon), tree, ones)
+        shapes = eqx.filter_eval_shape(lambda tree, draw: realise(tree, draw, horizon), tree, ones)
 
     def placeholder(name: str) -> Any:
-        def fill(leaf: Any) -> Any:
+        def fill(leaf: object) -> Any:
             if not isinstance(leaf, jax.ShapeDtypeStruct):
                 return leaf
             rising = np.arange(1.0, np.prod(leaf.shape) + 1).reshape(leaf.shape)  # times must increase
             return np.asarray({"population": 1e15, "initial": 0.0}.get(name.split(".")[0], 0.01) * rising, leaf.dtype)
 
-        return jax.tree.map(fill, get_parameter(outline, name))
+        return jax.tree.map(fill, get_parameter(shapes, name))
 
     return with_parameters(tree, {name: placeholder(name) for name in found})
 

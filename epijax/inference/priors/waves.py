@@ -13,8 +13,9 @@ from epijax.core.schedules import Steps, is_schedule
 from epijax.core.unknown import Unknown
 from epijax.inference.priors.sites import innovations, sample_value
 from epijax.observe.convolution import spread_forward
-from epijax.observe.noise import check_positive
+from epijax.observe.noise.base import check_positive
 from epijax.runtime.arguments import positive_number
+from epijax.runtime.arrays import Array
 from epijax.runtime.errors import InputError
 
 _WEEK, _YEAR = 7.0, 365.25
@@ -86,7 +87,7 @@ class Waves(Unknown):
         columns = [_FIRST_GROWTH_SD * after_a_push, _FIRST_HEIGHT_SD * (after_a_height + (1 - kept) * after_a_push)]
         return after_a_push, np.stack([*columns, *map(growth, np.vstack(cycles) if self.yearly else ())], axis=1)
 
-    def _reproduction_number(self, growth_rate: Any) -> Any:
+    def _reproduction_number(self, growth_rate: Array) -> Any:
         """Rt for this growth rate, eased towards 0 where incidence would have to fall faster than people recover."""
         factors = (1 + growth_rate * self.latent_days, 1 + growth_rate * self.infectious_days)
         one, other = (_SOFTNESS * jnp.logaddexp(factor / _SOFTNESS, 0.0) for factor in factors)

@@ -17,9 +17,11 @@ from epijax.inference.density.problem import Study
 from epijax.inference.diagnostics.convergence import Diagnostics, as_columns, convergence
 from epijax.inference.diagnostics.predictive import forecast_jump
 from epijax.inference.priors.sites import Draw
+from epijax.inference.results.nowcast import final_counts
 from epijax.inference.results.reliability import provisional, uninformed
 from epijax.inference.results.replay import Replay, replay
-from epijax.observe.noise import SMALLEST_MEAN
+from epijax.inference.storage.groups import to_arviz
+from epijax.observe.noise.base import SMALLEST_MEAN
 from epijax.observe.observations import Observation
 from epijax.runtime.arguments import positive_number, whole_number
 from epijax.runtime.errors import InputError, unknown_name
@@ -41,7 +43,7 @@ class Posterior:
             `onset.overdispersion`; the last part alone will do where it is unique.
         statistics: the sampler's record of each draw.
         diagnostics: R-hat, ESS, divergences, and any reasons not to trust the fit.
-        algorithm: the `method` that `sample` was given.
+        algorithm: how it was drawn: the `method=` that `sample` was given, such as "nuts".
     """
 
     study: Study
@@ -195,9 +197,14 @@ class Posterior:
         Args:
             observation: the name of a series with `truncation`; by default the first such.
         """
-        from epijax.inference.results.nowcast import nowcast
-
-        return nowcast(self, observation)
+        draws = self.take(min(self.size, _MOST_REPLAYED), horizon=self.study.times.until, seed=self.seed)
+        if self.algorithm == "map":  # one draw of the parameters, but many of the counts
+            draws = {name: np.repeat(values, _MOST_REPLAYED // len(values), axis=0) for name, values in draws.items()}
+        seen, totals = final_counts(self.study, self.method, draws, observation, self.seed)
+        timeline = self.study.timeline
+        table = self._band(totals, timeline.index(timeline.ends(seen.data, float(seen.start))), seen)
+        table.insert(0, "reported", seen.data.values.ravel())
+        return table
 
     def predictive(self, observation: str | None = None, ahead: float = 0.0) -> tuple[Observation, Any, Any]:
         """A series extended at least `ahead`, the time at which each row ends, and (draw, row) new data."""
@@ -230,8 +237,6 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """The draws, the sampler's record, the data and the pointwise log likelihood, for ArviZ."""
-        from epijax.inference.storage.groups import to_arviz
-
         return to_arviz(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:

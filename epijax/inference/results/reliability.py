@@ -4,7 +4,6 @@ import numpy as np
 
 from epijax.inference.density.problem import Study
 from epijax.inference.results.replay import Replay
-from epijax.observe.observations import Incidence
 from epijax.observe.reporting.quiet import FEW_CASES, FORTNIGHT
 
 _WIDE_RATIO, _WIDE_GAP = 4.0, 0.8
@@ -28,9 +27,7 @@ def uninformed(study: Study, replay: Replay, rt: np.ndarray) -> np.ndarray:
     lower, upper = np.quantile(rt, [0.025, 0.975], axis=0)
     marked = (upper > _WIDE_RATIO * lower) & (upper > lower + _WIDE_GAP)
     marked[-FORTNIGHT:] = False  # the last days are always less sure, and are marked as provisional
-    if study.timeline.cell != 1 or not all(
-        isinstance(seen, Incidence) and seen.noise.for_counts for seen in study.observations
-    ):
+    if study.timeline.cell != 1 or not all(seen.accumulates and seen.noise.for_counts for seen in study.observations):
         return marked
     cases = np.zeros(days)
     for seen, expected in zip(study.observations, replay.expected, strict=True):

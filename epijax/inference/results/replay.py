@@ -13,9 +13,11 @@ from epijax.core.schedules import is_schedule
 from epijax.core.trajectory import Status
 from epijax.inference.density.problem import Problem, Study
 from epijax.inference.priors.sites import Draw, given
-from epijax.observe.noise import Noise
-from epijax.runtime.arrays import as_floats
+from epijax.observe.noise.base import Noise
+from epijax.runtime.arrays import Scalar, as_floats
+from epijax.runtime.code_changes import forget_if_changed
 from epijax.runtime.kernels import Kernel
+from epijax.runtime.rows import map_rows
 from epijax.solve.accuracy import status_of
 from epijax.solve.engine import Method
 from epijax.solve.steppers.grid import inside
@@ -42,7 +44,7 @@ class Replay(NamedTuple):
     why_no_rt: Any
 
 
-def _replay(fixed: tuple[Problem, Any], draws: Draw, stop: Any) -> Replay:
+def _replay(fixed: tuple[Problem, Any], draws: Draw, stop: Scalar) -> Replay:
     problem, kind_of_rt = fixed
     times = problem.times.values
     closing = times[:-1] + np.diff(times) * inside(np.float64(1.0))  # before any jump at the cell's end
@@ -66,12 +68,13 @@ def replay(
     study: Study, method: Method, draws: Draw, *, rt: Literal["overall", "by group", None] = "overall"
 ) -> Replay:
     """The replay of draws that cover the study's padded grid, cut back to its horizon."""
+    forget_if_changed((study.model, study.observations))
     kind_of_rt = rt if has_reproduction_number(study.example) else None
     example = jax.tree.map(lambda column: np.resize(column, (_CHUNK, *column.shape[1:])), draws)
 
     def solve(method: Method, draws: Draw) -> Replay:
         kernel = Kernel(_replay, (study.problem(method), kind_of_rt), example, study.stop)
-        return kernel.over_rows(draws, _CHUNK, study.stop)
+        return map_rows(kernel, draws, _CHUNK, study.stop)
 
     whole = solve(method, draws)
     if not whole.ok.all() and not method.stiff:  # a walk can take a forecast to rates that the fit's step cannot follow

@@ -11,12 +11,12 @@ from numpyro.distributions import biject_to
 
 from epijax.checks import Check
 from epijax.inference.density.coordinates import Frame, Target
-from epijax.inference.density.draws import Drawn
 from epijax.inference.density.log_density import Density
 from epijax.inference.diagnostics.convergence import Diagnostics
 from epijax.inference.diagnostics.model_checks import LARGEST_PARETO_K, pareto_k
-from epijax.inference.fit import mode_warnings, most_probable_point
+from epijax.inference.optimisers.best_fit import mode_warnings, most_probable_point
 from epijax.inference.optimisers.mode import Mode
+from epijax.inference.samplers.drawn import Drawn
 from epijax.runtime.arrays import as_floats
 from epijax.runtime.kernels import Kernel
 
@@ -74,19 +74,21 @@ def _normal_draws(density: Density, frame: Frame, rngs: Generators, draws: int, 
 def by_mode(density: Density, mode: Mode, rngs: Generators, draws: int, tick: Tick) -> Drawn:
     """The most probable point, as a single draw."""
     point, converged = most_probable_point(density, mode)
-    concerns = mode_warnings(density, mode._replace(converged=converged or not mode.converged, rival=None))
+    concerns = mode_warnings(density, mode._replace(converged=converged or not mode.converged, second=None))
     return Drawn(density.plain, point[None, None], Diagnostics(checks=concerns), {})
 
 
-def _prior_points(target: Target, keys: Any) -> Any:
-    def point(key: Any) -> Any:
+def _prior_points(target: Target, keys: jax.Array) -> Any:
+    def point(key: jax.Array) -> Any:
         key = jax.random.wrap_key_data(key, impl="threefry2x32")
         trace = handlers.trace(handlers.seed(lambda: target.problem.sample_priors(), key)).get_trace()
         parts = []
         for site in target.sites:
             drawn = trace[site.name]
             if site.is_block:
-                parts.append(drawn["infer"]["restating"].from_innovations(drawn["value"]) / drawn["infer"]["scale"])
+                parts.append(
+                    drawn["infer"]["reparameterisation"].from_innovations(drawn["value"]) / drawn["infer"]["scale"]
+                )
             else:
                 parts.append(biject_to(drawn["fn"].support).inv(drawn["value"]))
         return jnp.concatenate([jnp.ravel(part) for part in parts])

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from epijax.inference.density.coordinates import Frame
-from epijax.inference.density.draws import Drawn, collect
+from epijax.inference.density.draws import collect
 from epijax.inference.density.log_density import Density
 from epijax.inference.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS, diagnose
 from epijax.inference.optimisers.mode import Mode
+from epijax.inference.samplers.drawn import Drawn
 from epijax.inference.samplers.nuts import DEEPEST_TREE, Sampler, Transitions
 
 WARM_UP = (50, 50, 75)

@@ -4,7 +4,7 @@ One compiled block of transitions serves warm-up and sampling, any number of dra
 run on threads, and between blocks the host shows progress and improves the frame.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc_util import IntegratorState, build_tree, dual_averaging, euclidean_kinetic_energy
 
-from epijax.inference.density.coordinates import Frame, Target
+from epijax.inference.density.coordinates import Frame, Target, Vector
 from epijax.inference.density.log_density import Density, evaluate
-from epijax.runtime.arrays import as_floats
+from epijax.runtime.arrays import Scalar, as_floats
 from epijax.runtime.kernels import Kernel
 from epijax.runtime.threads import map_on_cores
 
@@ -43,19 +43,25 @@ class _Chain(NamedTuple):
 
 
 def _advance(
-    target: Target, frame: Frame, stop: Any, chain: _Chain, randomness: Any, acceptance: Any, adapting: Any
+    target: Target,
+    frame: Frame,
+    stop: Scalar,
+    chain: _Chain,
+    randomness: tuple[jax.Array, ...],
+    acceptance: Scalar,
+    adapting: Scalar,
 ) -> tuple[_Chain, Transitions]:
     unit_mass = jnp.ones(target.size)
     adapt = dual_averaging()[1]
 
-    def leapfrog(step: Any, _: Any, state: Any) -> IntegratorState:
+    def leapfrog(step: Scalar, _: object, state: IntegratorState) -> IntegratorState:
         position, momentum, _, gradient = state
         momentum = momentum - step / 2 * gradient
         position = position + step * momentum
         potential, gradient, _ = evaluate(target, frame, stop, position)
         return IntegratorState(position, momentum - step / 2 * gradient, potential, gradient)
 
-    def transition(chain: _Chain, random: Any) -> tuple[_Chain, Transitions]:
+    def transition(chain: _Chain, random: tuple[jax.Array, ...]) -> tuple[_Chain, Transitions]:
         momentum, key, jitter = random
         step = jitter * jnp.exp(jnp.where(adapting, chain.adaptation[0], chain.adaptation[1]))
         state = IntegratorState(chain.position, momentum, chain.potential, chain.gradient)
@@ -72,7 +78,7 @@ def _advance(
     return jax.lax.scan(transition, chain, randomness)
 
 
-def _fresh_chain(position: Any, potential_and_gradient: tuple[Any, Any], log_step: Any) -> _Chain:
+def _fresh_chain(position: Vector, potential_and_gradient: tuple[Any, Any], log_step: Scalar) -> _Chain:
     potential, gradient = potential_and_gradient
     level, zero = as_floats(log_step), as_floats(0.0)
     adaptation = (level, level, zero, zero, level)
@@ -113,7 +119,7 @@ class Sampler:
             position = position / 2
         return position
 
-    def _restart(self, positions: Any, log_step: float) -> None:
+    def _restart(self, positions: Sequence[np.ndarray], log_step: float) -> None:
         objective = self._density.objective(self.frame)
         self._chains = [_fresh_chain(position, objective(position), log_step) for position in positions]
 

@@ -22,7 +22,7 @@ def netcdf_bytes(groups: Mapping[str, Group], attributes: Mapping[str, Any]) -> 
     return buffer.getvalue()
 
 
-def _write_group(group: Any, variables: Group) -> None:
+def _write_group(group: h5netcdf.Group, variables: Group) -> None:
     group.dimensions = {
         axis: size for axes, values in variables.values() for axis, size in zip(axes, values.shape, strict=True)
     }
@@ -57,7 +57,7 @@ def read_numbers(file: h5py.File, group: str, name: str) -> np.ndarray:
     return stored[...].astype(bool) if read_text(stored, "dtype") == "bool" else stored[...]
 
 
-def read_text(node: Any, name: str) -> str:
+def read_text(node: h5py.HLObject, name: str) -> str:
     """An attribute as text; empty if it is absent."""
     value = np.ravel(node.attrs.get(name, ""))[0]
     return value.decode() if isinstance(value, bytes) else str(value)

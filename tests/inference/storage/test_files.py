@@ -22,7 +22,7 @@ from scipy import integrate, stats
 import epijax as ej
 from epijax.inference.density.problem import Study
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 VERSION_1 = FIXTURES / "simulated-v1.nc"
 
 

@@ -206,7 +206,7 @@ def test_the_steps_that_are_sampled_keep_volume_and_fix_the_path_whatever_its_me
 
     moved, paths = np.random.default_rng(0).normal(size=sites(0.5)["beta.steps"]["value"].shape), []
     for memory in (0.2, 0.9):
-        forward, back = sites(memory)["beta.steps"]["infer"]["restating"]
+        forward, back = sites(memory)["beta.steps"]["infer"]["reparameterisation"]
         np.testing.assert_allclose(back(forward(moved)), moved)
         assert np.linalg.det(jax.jacfwd(forward)(moved).reshape(moved.size, -1)) == pytest.approx(1)
         paths.append(sites(memory, forward(moved))["beta"]["value"])

@@ -25,7 +25,7 @@ from epijax.inference.storage import names
 from epijax.inference.storage.describe import Describer
 from epijax.inference.storage.rebuild import Rebuilder
 
-STORED_NAMES = Path(__file__).parents[1] / "fixtures" / "stored-names.json"
+STORED_NAMES = Path(__file__).parents[2] / "fixtures" / "stored-names.json"
 
 
 def described(value):
