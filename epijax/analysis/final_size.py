@@ -108,14 +108,18 @@ def _outcomes(model: Model, moved: Mapping[str, Array]) -> dict[str, Any]:
     """What the flows of the once infected leave in each compartment, less what they take out of it."""
     roles, start = roles_of(model), model.start()
     flows = {name: flow for name, flow in structure_of(model).flows.items() if flow.source != flow.target}
-    course = [name for name in (*roles.carriers, *roles.after) if name not in model.reservoirs]
+    once_infected = [name for name in (*roles.carriers, *roles.after) if name not in model.reservoirs]
     # Births and the like with a rate of 0 are in the graph, but nobody takes them.
     passing = {
         flow.source for flow in flows.values() if flow.target is not None and flow.target not in roles.susceptible
     }
     counts: dict[str, Any] = {}
     for name, flow in flows.items():
-        if flow.source in course and flow.target not in roles.susceptible and flow.target not in model.reservoirs:
+        if (
+            flow.source in once_infected
+            and flow.target not in roles.susceptible
+            and flow.target not in model.reservoirs
+        ):
             if flow.target is None and flow.source not in passing | set(roles.carriers):
                 continue  # they had reached their outcome
             if flow.target not in passing:

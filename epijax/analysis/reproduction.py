@@ -85,7 +85,8 @@ def rt_along_run(
     """Rt of a normalised model whose compartments hold `states` at `times`. It checks no input, and is traceable.
 
     Returns:
-        Rt at each time, or with `by_group` as `reproduction_by_group` gives it; NaN where it does not exist.
+        Rt at each time; NaN where it does not exist. With `by_group`, it is the infections, in all groups, that one
+        new case in each group causes.
         And a `Why`, for `existence.require`, that is not 0 if it exists at no time or the flows have a fault.
     """
     values, why = jax.vmap(functools.partial(_by_group if by_group else radius_and_reason, model))(times, states)
@@ -107,11 +108,6 @@ def basic_reproduction_number(model: Model) -> Float[jax.Array, ""]:
 def effective_reproduction_number(model: Model, t: Scalar, values: Sizes) -> Float[jax.Array, ""]:
     """Rt of a normalised model whose compartments hold `values` at `t`, unchecked; NaN if it does not exist."""
     return or_nan(*radius_and_reason(model, t, values))
-
-
-def reproduction_by_group(model: Model, t: Scalar, values: Sizes) -> Float[jax.Array, "*group"]:
-    """The infections, in all groups, that one new case in each group causes. Unchecked, and traceable."""
-    return or_nan(*_by_group(model, t, values))
 
 
 def _by_group(model: Model, t: Scalar, values: Sizes) -> tuple[jax.Array, Reason]:

@@ -1,6 +1,8 @@
 """Using every core and device. Compiled JAX functions release the interpreter's lock, so threads are enough."""
 
 import contextlib
+import functools
+import importlib
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -8,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -35,10 +37,16 @@ def next_device() -> contextlib.AbstractContextManager[object]:
     return jax.default_device(devices[next(_turns) % len(devices)])
 
 
+@functools.cache  # finding the libraries again would slow every warm start
+def _thread_pools() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # it brings a BLAS of its own, and only those loaded are found
+    return ThreadpoolController()
+
+
 @contextlib.contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """On small matrices BLAS's threads gain nothing, and spin on the cores that compiled code needs."""
-    with threadpool_limits(1, user_api="blas"):
+    with _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
 

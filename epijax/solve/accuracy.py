@@ -83,6 +83,3 @@ def void_if_unsolved(run: Trajectory) -> Trajectory:
     factor = jnp.where(run.error <= tolerance(), 1.0, jnp.nan)  # a product, so that gradients are NaN too
     states, flows = jax.tree.map(lambda values: values * factor, (run.states, run.flows))
     return dataclasses.replace(run, states=states, flows=flows)
-
-
-judged = with_status

@@ -118,6 +118,3 @@ def _solve_stiff(model: Model, times: Float[Array, " time"], allowed: float, **o
     from epijax.solve.steppers.adaptive import solve_adaptive  # which imports diffrax
 
     return solve_adaptive(model, times, solver, allowed, **options)
-
-
-tight_tolerance = reference_tolerance

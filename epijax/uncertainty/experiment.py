@@ -20,10 +20,10 @@ from epijax.runtime.kernels import compiled
 from epijax.runtime.rows import on_host, padded, row_count, take_rows
 from epijax.solve.batches.batch import Batch, block_size, build_one, missed, solve_again, solve_pieces, solve_rows
 from epijax.solve.batches.chunks import Sharing, inputs_of
-from epijax.solve.batches.rows import Solved, Table
+from epijax.solve.batches.rows import ResultTable, Solved
 from epijax.solve.steppers.grid import Times
 from epijax.solve.steppers.jumps import find_jumps, with_jumps
-from epijax.solve.stochastic.simulate import chance_for, stochastic_block
+from epijax.solve.stochastic.simulate import stochastic_block, stochastic_solver
 from epijax.uncertainty.designs import Design, Points
 from epijax.uncertainty.quantile_map import QuantileMap
 from epijax.uncertainty.quantities import Quantities
@@ -110,7 +110,7 @@ class Experiment:
             draws = self.priors(Design("lhs", count, self.priors.width, 0)[0:count])
         rows, _ = self.rows_of(take_rows(draws or {}, slice(_DRAWS_THAT_SET_THE_STEP)), 0)
         models = (build_one(self.batch, take_rows(rows, (index, ...))) for index in range(row_count(rows)))
-        solvers = [chance_for(model, self.batch.times, method, seed, step) for model in models]
+        solvers = [stochastic_solver(model, self.batch.times, method, seed, step) for model in models]
         finest = max(solvers, key=lambda solver: (solver.substeps, solver.bias))
         batch = dataclasses.replace(self.batch, solver=finest, block=stochastic_block(self.example, method))
         return dataclasses.replace(self, batch=batch)
@@ -135,7 +135,7 @@ class Experiment:
         """Run at `count` points. With `bins`, the series are counted into a histogram and not kept."""
         spans, quantities = sharing.spans(self.batch, count), self.quantities
         inputs = {**inputs, **inputs_of(self.batch), "outputs": quantities.outputs, "bands": (quantities.shapes, bins)}
-        table, histogram = Table(count), None if bins is None else Histogram.empty(bins, np.int64)
+        table, histogram = ResultTable(count), None if bins is None else Histogram.empty(bins, np.int64)
         chunks = sharing.run(functools.partial(_run_chunk, self, bins), _Tasks(points, spans), inputs)
         for span, (solved, counted) in zip(spans, chunks, strict=True):
             table.write(span, Solved(*solved))
@@ -191,7 +191,7 @@ def _run_chunk(experiment: Experiment, bins: Bins | None, task: tuple[int, Point
 
 def _reduce_rows(batch: Batch, rows: PyTree, valid: np.ndarray, bins: Bins) -> tuple[Solved, Histogram]:
     """As `solve_rows`, but the series of the runs that pass at once never leave the device."""
-    table, histogram, add = Table(len(valid)), Histogram.empty(bins), compiled(tally, bins)
+    table, histogram, add = ResultTable(len(valid)), Histogram.empty(bins), compiled(tally, bins)
 
     def pieces() -> Iterator[tuple[np.ndarray, Solved]]:
         for first, count, solved in solve_pieces(batch, rows):

@@ -12,7 +12,6 @@ from epijax.analysis.linearisation.matrices import spectral_radius
 from epijax.analysis.reproduction import (
     basic_reproduction_number,
     effective_reproduction_number,
-    reproduction_by_group,
     rt_along_run,
 )
 from epijax.core.parameters import normalise
@@ -163,7 +162,9 @@ def test_reproduction_by_group_is_the_column_sums():
     contacts, sizes, left = np.array([[2, 1], [0.5, 3]]), np.array([100.0, 300]), np.array([50.0, 200])
     model = normalise(ej.stratify(SIR, groups=["a", "b"], population=sizes, contacts=contacts))
     values = {"S": left, "I": np.array([10.0, 0]), "R": sizes - left - [10, 0]}
-    assert_allclose(jax.jit(reproduction_by_group)(model, 0.0, values), 2.5 * left @ contacts / sizes)
+    states = {name: value[None] for name, value in values.items()}
+    (rt,), _ = jax.jit(lambda model: rt_along_run(model, np.zeros(1), states, by_group=True))(model)
+    assert_allclose(rt, 2.5 * left @ contacts / sizes)
 
 
 @pytest.mark.parametrize("by_group", [False, True])

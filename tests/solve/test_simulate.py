@@ -190,7 +190,7 @@ def test_growth_without_bound_is_an_error():
         ej.simulate(Explosive(), until=2, solver=diffrax.Tsit5())
 
 
-def test_the_referee_is_tight_across_a_pulse_and_gives_up_on_a_stiff_model():
+def test_the_reference_solution_is_tight_across_a_pulse_and_gives_up_on_a_stiff_model():
     check = eqx.filter_jit(lambda model: reference_solution(model, np.arange(181.0)))
     pulsed = ej.Steps([0.3, 40, 0.3], at=[30.31, 30.36])
     exact = oracles.seir(pulse, 1 / 3, 0.2, breaks=[30.31, 30.36])

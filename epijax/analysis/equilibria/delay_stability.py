@@ -17,7 +17,6 @@ from numpy.polynomial import chebyshev
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 from scipy.optimize import brentq
-from threadpoolctl import threadpool_limits
 
 from epijax.analysis.equilibria.equilibrium import equilibrium
 from epijax.analysis.existence import UndefinedError
@@ -33,6 +32,7 @@ from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.core.validation.values import is_abstract, prepare
 from epijax.runtime.arrays import Array
 from epijax.runtime.errors import InputError, SolveError
+from epijax.runtime.threads import single_threaded_blas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -247,7 +247,7 @@ def _stability(model: DelayModel) -> DelayStability:
     # No root in the right half plane is faster than the model's rates, so the first grid resolves them all.
     fastest = abs(np.linalg.eigvals(abs(jacobian[: len(names) * groups, : len(names) * groups]))).max()
     degree, before = 24 + math.ceil(fastest * max(spans)), np.inf
-    with threadpool_limits(1, "blas"):  # on matrices this small, threads only spin
+    with single_threaded_blas():
         while degree * groups * len(pasts) <= _MOST_UNKNOWNS:
             roots = _roots(jacobian, pasts, spans, groups, degree)
             if len(roots) and abs(roots[0] - before) <= 1e-6 * abs(roots[0]) + 1e-9 / max(spans):

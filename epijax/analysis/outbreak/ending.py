@@ -17,7 +17,7 @@ from epijax.core.model import Model
 from epijax.core.transforms.shapes import Sizes
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Array, Scalar, is_traced
-from epijax.solve.engine import tight_tolerance
+from epijax.solve.engine import reference_tolerance
 from epijax.solve.steppers.adaptive import UnrolledTsit5, solve_adaptive, solve_ode
 from epijax.solve.steppers.fixed import starting_values
 from epijax.solve.steppers.grid import breaks_of
@@ -77,7 +77,7 @@ def _run_to_end(model: Model, values: Sizes, stiff: bool) -> Ending:
     """From `values` at t = 0, past the last break, until what still moves is negligible beside the epidemic."""
     roles, shape, flows = roles_of(model), model.shape, structure_of(model).flows
     solver: Any = diffrax.Kvaerno5() if stiff else UnrolledTsit5()
-    tolerance = tight_tolerance() * (100 if stiff else 1)
+    tolerance = reference_tolerance() * (100 if stiff else 1)
     state = starting_values(model, dict(values))
     system = OdeSystem(model, start=state)
     first = system.initial()

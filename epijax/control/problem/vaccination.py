@@ -10,12 +10,12 @@ import numpy as np
 from epijax.control.problem.constraints import AtMost
 from epijax.control.problem.controls import DecisionVariables, PerGroup, Stepped, non_negative
 from epijax.control.problem.parameterisation import Effect, FixedIntervals, Level
-from epijax.core.families.base import refuse_wrapped_family
 from epijax.core.labels import by_label
 from epijax.core.model import Model
 from epijax.core.schedules import Function, Schedule
 from epijax.core.trajectory import Trajectory
 from epijax.core.transforms.vaccination import Vaccinated, vaccinate
+from epijax.core.validation.structure import refuse_wrapped_family
 from epijax.runtime.arrays import Array, along_first_axis, as_floats
 from epijax.runtime.errors import InputError
 

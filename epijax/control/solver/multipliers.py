@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from epijax.control.problem.constraints import TOLERANCE
 from epijax.control.problem.definition import Position, tail_mean
@@ -17,15 +16,13 @@ from epijax.control.solver.chance_constraints import calibrated
 from epijax.control.solver.lagrangian import FIRST_PENALTY, TOTAL, Iterate, Lagrangian, residual_of
 from epijax.control.solver.subproblems import Evaluate, SQPState, limited_memory_bfgs, sequential_quadratic
 from epijax.runtime.arrays import Array, as_floats, float_type
-from epijax.runtime.threads import map_on_cores
+from epijax.runtime.threads import map_on_cores, single_threaded_blas
 
 _RESIDUAL, _VIOLATION = 3e-4, 2e-5  # what the solver aims for
 _ROUGH = 1e-2  # how far each start is taken before the best is chosen
 _MOST_PENALTY, _MOST_SHARPNESS = 1e7, 1e4
 _MOST_ROUNDS = 60
 _MOST_DENSE = 2000  # variables; beyond it a dense Hessian costs more than it saves
-
-_thread_pools = functools.cache(ThreadpoolController)  # finding them again would slow every warm start
 
 
 def multistart(lagrangian: Lagrangian, points: list[Iterate], max_evaluations: int) -> Iterate:
@@ -36,7 +33,7 @@ def multistart(lagrangian: Lagrangian, points: list[Iterate], max_evaluations: i
     begin = functools.partial(_minimise, lagrangian, _ROUGH, _ROUGH, first_budget)
     finish = functools.partial(_minimise, lagrangian, *goals, max_evaluations)
     # L-BFGS-B's matrices are tiny. BLAS threads that spin beside them make a solve ten times slower.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with single_threaded_blas():
         if len(points) > 1:
             heavy = problem.count * np.prod(problem.epidemic.example.shape) > 8
             points = sorted((map_on_cores if heavy else map)(begin, points), key=_rank)

@@ -6,7 +6,6 @@ from typing import Any
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model
 from epijax.runtime.arrays import Scalar
-from epijax.runtime.errors import InputError
 
 
 class Family(Model):
@@ -59,15 +58,3 @@ class Instant(Model):
 
     def flows(self, t: Scalar, y: State) -> Mapping[str, Flow]:
         return self.held[0].flows(t, State(self.held[0].state(y), y.total))
-
-
-def refuse_wrapped_family(model: Model) -> None:
-    """Refuse a transform of a family, which would otherwise be solved as if it were an ODE."""
-    for inner in vars(model).values():
-        if isinstance(inner, Model) and not inner.__is_ode__:
-            raise InputError(
-                f"{type(model).__name__} cannot be applied to {type(inner).__name__}, which is not a system of ODEs. "
-                "Transform the ODE model first and add delay, age or space last, or write the change into `flows`."
-            )
-        if isinstance(inner, Model):
-            refuse_wrapped_family(inner)

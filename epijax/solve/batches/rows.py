@@ -44,6 +44,3 @@ def describe_failures(status: Int[np.ndarray, " row"], unit: str = "row") -> str
         return ""
     reason = Status(status[failed[0]]).name.lower().replace("_", " ")
     return f"{len(failed):,} of {len(status):,} runs failed; the first is {unit} {failed[0]} ({reason})."
-
-
-Table = ResultTable

@@ -26,7 +26,7 @@ from epijax.core.trajectory import Trajectory
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Array, Scalar, is_traced, without_gradients
 from epijax.runtime.errors import EpijaxWarning, InputError, SolveError
-from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, judged, tolerance, void_if_unsolved
+from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, tolerance, void_if_unsolved, with_status
 from epijax.solve.families.cells import MOST_TRACED_SUBSTEPS, STAGES_PER_STEP, solve_cells
 from epijax.solve.families.discrete import solve_discrete
 from epijax.solve.families.memory import solve_memory
@@ -58,9 +58,11 @@ _take_steps.register(DiscreteModel, solve_discrete)
 _take_steps.register(DelayModel, solve_memory)
 _take_steps.register(Gridded, solve_cells)
 _on_steps = eqx.filter_jit(lambda model, times, substeps, keep: integrate_family(model, times.values, substeps, keep))
-_compared = jax.jit(lambda run, other, factor: judged(run, factor * discrepancy(run, jax.lax.stop_gradient(other))))
+_compared = jax.jit(
+    lambda run, other, factor: with_status(run, factor * discrepancy(run, jax.lax.stop_gradient(other)))
+)
 _voided = jax.jit(void_if_unsolved)
-_exact = jax.jit(lambda run: judged(run, 0.0))
+_exact = jax.jit(lambda run: with_status(run, 0.0))
 
 
 @functools.singledispatch
@@ -163,7 +165,7 @@ def _solve_cells(
         error = 2 * discrepancy(solve_cells(held, values, 2 * substeps, keep), without_gradients(run))
     of_grid = _grid_error(held, without_gradients(run), values, count) if np.isfinite(model.grid_tolerance) else 0.0
     of_grid = jnp.where(error <= tolerance(), of_grid, 0.0)
-    run = judged(run, jnp.where(of_grid > model.grid_tolerance, jnp.maximum(of_grid, 2 * tolerance()), error))
+    run = with_status(run, jnp.where(of_grid > model.grid_tolerance, jnp.maximum(of_grid, 2 * tolerance()), error))
     return (void_if_unsolved(run) if substeps is None else run), of_grid
 
 

@@ -149,6 +149,3 @@ def _steps_and_bias(solver: StochasticSolver, model: Model, times: Times, given:
         )
 
     return refine(attempt, given or times.substeps(), finer, BIAS)
-
-
-chance_for = stochastic_solver

@@ -30,7 +30,7 @@ def sweep(**options):
     return ej.sweep(MODEL, ROWS, 20, keep=["I"], **options)["I"]
 
 
-def chance(**options):
+def stochastic_runs(**options):
     return ej.simulate_stochastic(MODEL, 20, runs=50, method="exact", seed=3, keep=["I"], **options)["I"]
 
 
@@ -62,7 +62,7 @@ class KillsAWorker(Executor):
 @pytest.mark.parametrize("chunk", [7, 1000, 10**6])
 def test_the_chunk_changes_nothing(chunk):
     np.testing.assert_array_equal(sweep(chunk=chunk), sweep())
-    np.testing.assert_array_equal(chance(chunk=chunk), chance())
+    np.testing.assert_array_equal(stochastic_runs(chunk=chunk), stochastic_runs())
 
 
 @pytest.mark.slow
@@ -71,7 +71,7 @@ def test_dask_gives_the_same_results_even_if_a_worker_is_killed(cluster, tmp_pat
     np.testing.assert_array_equal(sweep(chunk=300, executor=killer), sweep())
     assert killer.marker.exists() and killer.submitted == 10
     with executor_at(cluster.address) as executor:
-        np.testing.assert_array_equal(chance(chunk=50, executor=executor), chance())
+        np.testing.assert_array_equal(stochastic_runs(chunk=50, executor=executor), stochastic_runs())
     uncertain = ej.with_parameters(MODEL, {"beta": dist.Uniform(0.1, 0.3)})
     options = {"outputs": {"peak": lambda run: run["I"].max()}, "keep": ["I"], "draws": 100}
     here, there = (ej.propagate(uncertain, 20, executor=executor, **options) for executor in (None, cluster.client))

@@ -49,8 +49,8 @@ def test_the_exact_method_has_the_exact_distribution_of_final_sizes():
 @pytest.mark.parametrize(("r0", "cases"), [(2.0, 1), (4.0, 1), (1.5, 2), (0.7, 1)])
 def test_extinction_is_one_over_r0_for_each_first_case(r0, cases):
     model = ej.models.SIR(beta=0.2 * r0, gamma=0.2, population=1e6, initial={"I": cases})
-    chance = ej.extinction(model, runs=3000, outbreak=150 if r0 > 1 else 2000)
-    assert abs(chance.value - min(1, r0**-cases)) <= 3 * chance.error
+    extinct = ej.extinction(model, runs=3000, outbreak=150 if r0 > 1 else 2000)
+    assert abs(extinct.value - min(1, r0**-cases)) <= 3 * extinct.error
 
 
 def test_extinction_warns_of_runs_that_are_not_settled():
@@ -101,7 +101,7 @@ def test_travellers_are_whole_people_who_follow_the_movement_matrix():
     assert np.all(np.abs(runs["I"][:, -1].mean(axis=0) - expected) < 4 * stats.sem(runs["I"][:, -1]))
 
 
-def test_chance_adds_to_the_uncertainty_of_a_prior():
+def test_stochasticity_adds_to_the_uncertainty_of_a_prior():
     model = ej.models.SIR(beta=0.0, gamma=dist.Exponential(1.0), population=9, initial={"I": 9})
     ensemble = ej.propagate(model, 1, outputs={"left": lambda run: run["I"][-1]}, stochastic="exact", design="random")
     # exp(-gamma) is uniform, and a binomial count with a uniform chance is uniform too.
