@@ -3,12 +3,31 @@ import os
 from pathlib import Path
 
 import pytest
+from jaxtyping import install_import_hook
 
 os.environ["EPIJAX_CACHE"] = "0"  # the command must not write to the home folder
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 
 import epijax  # sets float64 before any test imports JAX
+
+# Types and array shapes are checked at run time where arrays cross a folder's edge. Modules that take raw user
+# input are left out, as they raise their own errors; so are helpers that tracing calls thousands of times.
+SHAPE_CHECKED = [
+    "epijax.solve.engine",
+    "epijax.solve.accuracy",
+    "epijax.solve.refinement",
+    "epijax.solve.families.dispatch",
+    "epijax.solve.steppers.fixed",
+    "epijax.solve.steppers.reference",
+    "epijax.analysis.linearisation",
+    "epijax.analysis.operators",
+    "epijax.control.problem.reference",
+    "epijax.control.solver.lagrangian",
+    "epijax.control.verification",
+    "epijax.uncertainty.sketch",
+]
+install_import_hook(SHAPE_CHECKED, "beartype.beartype")
 
 gc.set_threshold(200_000)  # tracing makes millions of objects that stay in use
 
