@@ -6,7 +6,8 @@ import pytest
 
 import epijax as ej
 from epijax.core.validation.values import prepare
-from epijax.solve.engine import Method, integrate, reference_solution
+from epijax.solve.engine import reference_solution
+from epijax.solve.families.dispatch import integrate_family
 from tests.families.references import erlang_seir, gap
 
 
@@ -68,7 +69,7 @@ def test_the_scheme_has_second_order_in_space_and_fourth_in_time():
         assert run["I"][-1].sum() + run.flow("recovery").sum() + run.flow("absorption.I").sum() == pytest.approx(1)
         return abs(run["I"][-1].sum() - np.exp(-2 * (0.9 + 0.1 * decay)))
 
-    solve = eqx.filter_jit(lambda model, substeps: integrate(model, np.array([0.0, 2.0]), Method(substeps)))
+    solve = eqx.filter_jit(lambda model, substeps: integrate_family(model, np.array([0.0, 2.0]), substeps, None, None))
     assert np.log2(error(8, 16, np.pi**2 / 16) / error(16, 16, np.pi**2 / 16)) > 1.95
     on_grid = 8 * (1 - np.cos(np.pi / 8))
     assert np.log2(error(8, 2, on_grid) / error(8, 4, on_grid)) > 3.9

@@ -218,7 +218,8 @@ def test_pareto_k_recovers_a_known_tail(shape):
 
 def test_an_r0_that_is_zero_or_missing_is_explained():
     assert not meaningless_r0(np.array([[0.5, 2.0]]))
-    assert "Use Rt" in meaningless_r0(np.zeros((1, 2)))[0] and "1 of 2" in meaningless_r0(np.array([[np.nan, 2]]))[0]
+    assert "Use Rt" in meaningless_r0(np.zeros((1, 2)))[0].message
+    assert "1 of 2" in meaningless_r0(np.array([[np.nan, 2]]))[0].message
 
 
 def test_covariates_with_another_origin_than_the_datas_are_refused():

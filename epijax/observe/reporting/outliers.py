@@ -64,6 +64,7 @@ def _far_above(counts: np.ndarray, exposure: np.ndarray, spread: np.ndarray, is_
     sides = np.ma.median(np.ma.masked_invalid([windows[:-4], windows[4:]]), axis=2).max(axis=0).filled(0.0)
     level = np.fmax(sides, np.fmin(before, after))
     level = np.where(is_sparse, np.fmax(level, np.fmax(before, after)), level)  # a week is long enough for a peak
+    level[0] = rates[1:4].max()  # no earlier report vouches for the first, and reporting starts unevenly
     for end, step in ((0, 1), (-1, -1)):  # with one side only, the trend must be allowed for
         near, far = rates[end + step], rates[end + (2 if is_sparse[end] else 4) * step]
         level[end] *= np.clip((near + 0.5) / (far + 0.5), 1, 3) * (1.5 if is_sparse[end] else 1)
