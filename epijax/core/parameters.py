@@ -30,11 +30,16 @@ _BY_TIME = ("values", "at")  # the fields of a schedule whose first axis is time
 
 
 def _fields(module: eqx.Module) -> list[dataclasses.Field]:
-    return [field for field in dataclasses.fields(module) if not field.metadata.get("static")]
+    return _fields_of_class(type(module))
+
+
+@functools.lru_cache(maxsize=1024)
+def _fields_of_class(kind: type[eqx.Module]) -> list[dataclasses.Field]:
+    return [field for field in dataclasses.fields(kind) if not field.metadata.get("static")]
 
 
 def _children(node: PyTree) -> dict[Any, Any]:
-    if is_distribution(node) or isinstance(node, Function):
+    if type(node) in (np.ndarray, float, int) or is_distribution(node) or isinstance(node, Function):
         return {}
     if isinstance(node, eqx.Module):
         return {field.name: getattr(node, field.name) for field in _fields(node)}

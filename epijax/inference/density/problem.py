@@ -12,6 +12,7 @@ from epijax.checks import Check
 from epijax.core.model import Model
 from epijax.core.parameters import has_priors, named_nodes, normalise, unknowns, with_parameters
 from epijax.core.trajectory import Trajectory
+from epijax.core.transforms.rewiring import changed
 from epijax.core.validation.values import require_model, warn_if_unseeded
 from epijax.inference.priors.introductions import unexplained_waves, with_imports_placed
 from epijax.inference.priors.regression import Regression
@@ -166,5 +167,6 @@ class Study:
 
     def sites_until(self, horizon: float) -> dict[str, dict[str, Any]]:
         """The sites that cover `horizon`."""
-        bare = Problem(self.model, self.observations, (), self.timeline.times(horizon), Method())
-        return trace_sites(Problem.sample_priors, bare, horizon)
+        observations = tuple(changed(seen, data=None, checks=()) for seen in self.observations)
+        bare = Problem(self.model, observations, (), self.timeline.times(horizon), Method())
+        return trace_sites(bare, Problem.sample_priors, horizon)

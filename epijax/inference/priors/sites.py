@@ -21,6 +21,7 @@ from epijax.core.parameters import get_parameter, normalise, unknowns, with_para
 from epijax.core.unknown import Derived, Unknown, is_distribution, is_unknown
 from epijax.core.validation.values import AnyModel, check_values, require_model
 from epijax.runtime.arrays import Array, Scalar
+from epijax.runtime.code_changes import cached_by_shape
 from epijax.runtime.errors import InputError
 from epijax.runtime.kernels import TRACING
 
@@ -118,8 +119,9 @@ def realise(tree: Tree, draw: Mapping[str, Any], horizon: float) -> Tree:
         return sample_unknowns(tree, horizon)
 
 
-def trace_sites(function: Callable[..., Any], *arguments: PyTree) -> dict[str, dict[str, Any]]:
-    """A numpyro model's sites in order: `shape`, whether `sampled`, and the marks of `innovations`.
+@cached_by_shape
+def trace_sites(tree: PyTree, function: Callable[[Any, float], Any], horizon: float) -> dict[str, dict[str, Any]]:
+    """The sites of `function(tree, horizon)`, in order: `shape`, whether `sampled`, and the marks of `innovations`.
 
     A sampled site also has the shape of its `unconstrained` form. Nothing compiles.
     """
@@ -137,13 +139,13 @@ def trace_sites(function: Callable[..., Any], *arguments: PyTree) -> dict[str, d
         return jnp.ones(shape)
 
     with TRACING:
-        eqx.filter_eval_shape(lambda *args: handlers.substitute(function, substitute_fn=record)(*args), *arguments)
+        eqx.filter_eval_shape(lambda tree: handlers.substitute(function, substitute_fn=record)(tree, horizon), tree)
     return sites
 
 
 def sites_of(tree: PyTree, horizon: float) -> dict[str, dict[str, Any]]:
     """The sampled sites of a normalised tree, as `trace_sites` describes them."""
-    return {name: site for name, site in trace_sites(sample_unknowns, tree, horizon).items() if site["sampled"]}
+    return {name: site for name, site in trace_sites(tree, sample_unknowns, horizon).items() if site["sampled"]}
 
 
 def draw_priors(tree: PyTree, horizon: float, count: int, seed: int) -> Draw:
@@ -160,15 +162,20 @@ def _draw_priors(tree: PyTree, horizon: float, count: int, seed: Scalar) -> Draw
     return jax.vmap(draw)(jax.random.split(jax.random.key(seed), count))
 
 
+@cached_by_shape
+def _shapes_of_unknowns(tree: PyTree, horizon: float) -> dict[str, PyTree]:
+    ones = {name: np.ones(site["shape"]) for name, site in sites_of(tree, horizon).items()}
+    with TRACING:
+        shapes = eqx.filter_eval_shape(lambda tree, draw: realise(tree, draw, horizon), tree, ones)
+    return {name: get_parameter(shapes, name) for name in unknowns(tree)}
+
+
 def with_placeholders(tree: Tree, horizon: float) -> Tree:
     """`tree` with each prior replaced by a harmless value of its shape, for checks on the rest."""
     found = unknowns(tree)
     if not found:
         return tree
-    sites = sites_of(tree, horizon)
-    ones = {name: np.ones(site["shape"]) for name, site in sites.items()}
-    with TRACING:
-        shapes = eqx.filter_eval_shape(lambda tree, draw: realise(tree, draw, horizon), tree, ones)
+    shapes = _shapes_of_unknowns(tree, horizon)
 
     def placeholder(name: str) -> Any:
         def fill(leaf: object) -> Any:
@@ -177,7 +184,7 @@ def with_placeholders(tree: Tree, horizon: float) -> Tree:
             rising = np.arange(1.0, np.prod(leaf.shape) + 1).reshape(leaf.shape)  # times must increase
             return np.asarray({"population": 1e15, "initial": 0.0}.get(name.split(".")[0], 0.01) * rising, leaf.dtype)
 
-        return jax.tree.map(fill, get_parameter(shapes, name))
+        return jax.tree.map(fill, shapes[name])
 
     return with_parameters(tree, {name: placeholder(name) for name in found})
 
