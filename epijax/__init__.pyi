@@ -90,6 +90,7 @@ from .core.transforms.incidence import Switch as Switch
 from .core.transforms.incidence import with_incidence as with_incidence
 from .core.transforms.patches import patches as patches
 from .core.transforms.quarantine import quarantine as quarantine
+from .core.transforms.rate_noise import with_rate_noise as with_rate_noise
 from .core.transforms.stages import with_stages as with_stages
 from .core.transforms.stratify import stratify as stratify
 from .core.transforms.vaccination import vaccinate as vaccinate

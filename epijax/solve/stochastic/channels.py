@@ -1,12 +1,13 @@
 """A model's flows as moves of single people.
 
 A *cell* is one group of one compartment; one more cell stands for the outside. A *channel* takes a person
-from one cell to another.
+from one cell to another. Arrays by cell or by channel may have a further axis, of particles.
 """
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,11 +15,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from epijax.core.flows import Flow
+from epijax.core.flows import Flow, add_up
 from epijax.core.model import Model
+from epijax.core.parts import resolve
+from epijax.core.schedules import value_at
+from epijax.core.transforms.rate_noise import rate_noise_of
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError
+
+ByCell: TypeAlias = Float[Array, "cell *particle"]
+ByChannel: TypeAlias = Float[Array, "channel *particle"]
+_MOST_SLICES = 8
+
+
+def rows_of(values: Array, rows: Sequence[int] | np.ndarray, fill: float = 0.0) -> jax.Array:
+    """`values[rows]`, with `fill` for the row past the last. A few slices compile to faster code than an index."""
+    rows, count = np.asarray(rows, int), len(values)
+    is_fill = rows == count
+    runs = np.split(rows, 1 + np.flatnonzero(np.where(is_fill[1:], ~is_fill[:-1], np.diff(rows) != 1)))
+
+    def filled(length: int) -> jax.Array:
+        return jnp.full((length, *values.shape[1:]), fill, values.dtype)
+
+    if len(runs) > _MOST_SLICES:
+        return jnp.concatenate([values, filled(1)])[rows]
+    return jnp.concatenate([filled(len(run)) if run[0] == count else values[run[0] : run[-1] + 1] for run in runs])
+
+
+def _by_end(ends: tuple[int, ...], cells: Sequence[int]) -> np.ndarray:
+    """(turn, cell): the channels with an end in each of these cells, padded with the channel past the last."""
+    own = [np.flatnonzero(np.array(ends) == cell) for cell in cells]
+    table = np.full((max(map(len, own), default=0), len(own)), len(ends))
+    for column, channels in enumerate(own):
+        table[: len(channels), column] = channels
+    return table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,12 +66,17 @@ class _Part:
 
 @dataclasses.dataclass(frozen=True)
 class Channels:
-    """Every channel of a model, flow by flow."""
+    """Every channel of a model, flow by flow.
+
+    Attributes:
+        noises: for each channel, its flow's place in `rate_noise_of`; past the last if it has no noise.
+    """
 
     parts: tuple[_Part, ...]
     sources: tuple[int, ...]
     targets: tuple[int, ...]
     outside: int
+    noises: tuple[int, ...]
 
     @classmethod
     def of(cls, model: Model, until: float) -> "Channels":
@@ -56,12 +92,29 @@ class Channels:
         parts = tuple(_part(name, flow.shape, routes.get(name)) for name, flow in flows.items())
         sources = tuple(cell for part in parts for cell in cells(flows[part.flow].source, part.origins))
         targets = tuple(cell for part in parts for cell in cells(flows[part.flow].target, part.destinations))
-        return cls(parts, sources, targets, outside)
+        noisy = list(rate_noise_of(model))
+        place = {part: at for at, name in enumerate(noisy) for part in resolve(name, flows, "flow", "with_rate_noise")}
+        noises = tuple(place.get(part.flow, len(noisy)) for part in parts for _ in part.elements)
+        return cls(parts, sources, targets, outside, noises)
+
+    @property
+    def is_birth(self) -> np.ndarray:
+        """Whether each channel comes from the outside."""
+        return np.array(self.sources) == self.outside
+
+    @property
+    def turns(self) -> np.ndarray:
+        """(turn, cell): the channels out of each cell that has any, padded with the channel past the last."""
+        return _by_end(self.sources, sorted(set(self.sources) - {self.outside}))
 
     def rates(self, model: Model, t: Scalar, cells: Float[Array, " cell"]) -> Float[Array, " channel"]:
         """The people per unit time on each channel. None leave an empty cell."""
-        flows = model.flows_at(t, self.compartments(model, cells))
-        rates = []
+        return self.joined(self.rates_by_flow(model, t, self.compartments(model, cells)), cells)
+
+    def rates_by_flow(self, model: Model, t: Scalar, sizes: dict[str, Array]) -> list[Array]:
+        """The rates on each flow's channels, for one state."""
+        flows = model.flows_at(t, sizes)
+        rates: list[Array] = []
         for part in self.parts:
             whole = jnp.broadcast_to(jnp.asarray(flows[part.flow].rate, float), part.shape).ravel()
             rate = whole if part.elements == tuple(range(whole.size)) else whole[np.array(part.elements, int)]
@@ -70,6 +123,10 @@ class Channels:
                 on_known_routes = jnp.isclose(rate.sum(), whole.sum(), rtol=1e-4, atol=0)
                 rate = jnp.where(on_known_routes, rate, jnp.nan)
             rates.append(rate)
+        return rates
+
+    def joined(self, rates: list[Array], cells: ByCell) -> ByChannel:
+        """Those rates as one array, with none out of an empty cell."""
         return jnp.where(self.at_sources(cells) > 0, jnp.concatenate(rates), 0.0)
 
     def infections(self, model: Model) -> np.ndarray:
@@ -77,15 +134,18 @@ class Channels:
         flows = structure_of(model).flows
         return np.concatenate([np.full(len(part.elements), flows[part.flow].is_infection) for part in self.parts])
 
-    def at_sources(self, cells: Float[Array, " cell"]) -> Float[Array, " channel"]:
+    def at_sources(self, cells: ByCell) -> ByChannel:
         """The people in each channel's source; 1 for the outside."""
-        return jnp.append(cells, 1.0)[np.array(self.sources)]
+        return rows_of(cells, self.sources, 1.0)
 
-    def summed(self, moves: Float[Array, " channel"], ends: tuple[int, ...]) -> Float[Array, " cell"]:
+    def summed(self, moves: ByChannel, ends: tuple[int, ...]) -> ByCell:
         """The moves on each channel, added up by cell at their `sources` or `targets`."""
-        return jnp.zeros(self.outside + 1).at[np.array(ends)].add(moves)[:-1]
+        turns, nothing = _by_end(ends, range(self.outside)), jnp.zeros((self.outside, *moves.shape[1:]))
+        if len(turns) > _MOST_SLICES:
+            return nothing.at[np.array(ends)].add(moves, mode="drop")
+        return add_up(rows_of(moves, turn) for turn in turns) if len(turns) else nothing
 
-    def moved(self, cells: Float[Array, " cell"], moves: Float[Array, " channel"]) -> Float[Array, " cell"]:
+    def moved(self, cells: ByCell, moves: ByChannel) -> ByCell:
         """The cells after these moves on each channel."""
         return cells + self.summed(moves, self.targets) - self.summed(moves, self.sources)
 
@@ -144,12 +204,21 @@ def _part(name: str, shape: tuple[int, ...], routes: tuple[np.ndarray, np.ndarra
     return _Part(name, shape, tuple(elements.tolist()), tuple(origins.tolist()), tuple(destinations.tolist()), is_split)
 
 
+def noise_at(model: Model, t: Scalar) -> Float[Array, " flow"]:
+    """The intensity of the noise on each flow that has any."""
+    return jnp.array([jnp.reshape(value_at(sd, t), ()) for sd in rate_noise_of(model).values()], float)
+
+
 def whole_start(model: Model, key: PRNGKeyArray) -> Float[Array, " cell"]:
     """The cells at t = 0 in whole people. Fractions are rounded at random, which keeps means and whole totals."""
+    return rounded_start(model, jax.random.uniform(key, (len(model.compartments), 1), minval=1e-6, maxval=1 - 1e-6))
+
+
+def rounded_start(model: Model, offsets: Float[Array, "compartment 1"]) -> Float[Array, " cell"]:
+    """`whole_start` for these uniform numbers."""
     start = model.start()
     sizes = jnp.stack([jnp.asarray(start[name], float).ravel() for name in model.compartments])
     is_person = np.array([name not in model.reservoirs for name in model.compartments])[:, None]
-    offsets = jax.random.uniform(key, (len(sizes), 1), minval=1e-6, maxval=1 - 1e-6)
     # The first compartment holds whoever is left, so the population is rounded in its place.
     with_population = sizes.at[0].set((sizes * is_person).sum(axis=0))
     whole = jnp.diff(jnp.floor(jnp.cumsum(with_population, axis=1) + offsets), axis=1, prepend=0.0)

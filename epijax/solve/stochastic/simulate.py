@@ -13,6 +13,7 @@ import numpy as np
 from epijax.core.model import Model
 from epijax.core.schedules import schedules_in
 from epijax.core.trajectory import Trajectory
+from epijax.core.transforms.rate_noise import rate_noise_of
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import is_abstract, prepare
 from epijax.runtime.arguments import positive_number, whole_number
@@ -29,7 +30,7 @@ from epijax.solve.steppers.jumps import find_jumps, with_jumps
 from epijax.solve.stochastic.channels import Channels
 from epijax.solve.stochastic.steps import StochasticSolver
 
-METHODS = ("binomial", "exact")
+METHODS = ("binomial", "euler", "exact")
 BIAS = 0.005
 """The error allowed in the mean of stochastic runs, as a fraction of a compartment's peak."""
 _MOST_HALVINGS = 9
@@ -56,8 +57,9 @@ def simulate_stochastic(
     Run number k depends on `seed` and k alone. The options from `keep` on are those of `sweep`.
 
     Args:
-        method: "binomial" takes multinomial steps, whose cost does not grow with the population. "exact"
-            draws every event (Gillespie's method), for small populations.
+        method: "binomial" takes multinomial steps, whose cost does not grow with the population. "euler" takes
+            the plainer steps of pomp, which must be much shorter for the same accuracy. "exact" draws every event
+            (Gillespie's method), for small populations.
         step: the longest step. By default it is halved until it moves the mean by under 0.5% of a peak.
             The exact method needs steps only to follow rates that vary smoothly in time.
 
@@ -99,6 +101,8 @@ def stochastic_solver(model: Model, times: Times, method: str, seed: int, step: 
     given = None if step is None else times.substeps(positive_number("step", step))
     seed = whole_number("seed", seed, least=0)
     _check_whole_people(model)
+    if method == "exact" and rate_noise_of(model):
+        raise InputError('Noise on a rate is drawn step by step, so the method must be "binomial" or "euler".')
     solver = StochasticSolver(
         Channels.of(model, times.until), method, np.asarray(seed), np.asarray(1), np.zeros((), float_type())
     )
@@ -106,7 +110,8 @@ def stochastic_solver(model: Model, times: Times, method: str, seed: int, step: 
     if method == "exact" and not is_smooth_in_time:
         return solver
     substeps, bias = _steps_and_bias(solver, model, times, given)
-    if not bias <= (BIAS if step is None else _WARNING_BIAS):
+    is_part_of_the_model = method == "euler" and step is not None  # as in published results
+    if not (is_part_of_the_model or bias <= (BIAS if step is None else _WARNING_BIAS)):
         advice = "Give a shorter step=, or leave it out." if step else "Its rates are too fast for steps."
         message = f"The step moves the mean of the runs by about {bias:.2g} of a compartment's peak. {advice}"
         warnings.warn(message, EpijaxWarning, stacklevel=4)
@@ -136,12 +141,13 @@ def _steps_and_bias(solver: StochasticSolver, model: Model, times: Times, given:
 
     @functools.lru_cache(maxsize=3)
     def mean_run(substeps: int) -> Trajectory:
-        noiseless = dataclasses.replace(solver, method="mean", substeps=np.asarray(substeps))
+        noiseless = dataclasses.replace(solver, noiseless=True, substeps=np.asarray(substeps))
         return jax.tree.map(np.asarray, compiled(_mean_run, (noiseless, model, times))())
 
     def attempt(substeps: int) -> tuple[int, float]:
         gap = float(discrepancy(mean_run(2 * substeps), mean_run(substeps)))
-        return substeps, gap * 4 / 3  # at second order, halving removes three quarters
+        # Halving removes half of the error at first order, and three quarters at second.
+        return substeps, gap * (2 if solver.method == "euler" else 4 / 3)
 
     def finer(substeps: int, bias: float) -> int | None:
         return (

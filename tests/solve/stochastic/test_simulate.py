@@ -90,6 +90,18 @@ def test_births_competing_flows_and_schedules_have_the_right_mean_and_variance(m
     assert not runs.flow("admission")[:, 0].any()
 
 
+@pytest.mark.slow
+def test_noise_on_a_rate_is_a_gamma_process():
+    base = ej.models.SIR(beta=0.0, gamma=0.2, population=1e8, initial={"I": 1e8})
+    noisy = ej.with_rate_noise(base, {"recovery": 0.5})
+    left = ej.simulate_stochastic(noisy, 3, runs=2000, method="euler", step=0.25)["I"][:, -1]
+    assert stats.kstest(-np.log(left / 1e8) / 0.2, stats.gamma(3 / 0.25, scale=0.25).cdf).pvalue > 0.001
+    with pytest.raises(ej.InputError, match="Noise on a rate"):
+        ej.simulate_stochastic(noisy, 3, method="exact")
+    with pytest.raises(ej.InputError, match="Did you mean 'recovery'"):
+        ej.simulate_stochastic(ej.with_rate_noise(base, {"recover": 0.5}), 3)
+
+
 def test_travellers_are_whole_people_who_follow_the_movement_matrix():
     movement = np.array([[0, 0.2, 0.1], [0, 0, 0.3], [0.05, 0, 0]])
     base = ej.models.SIS(beta=0.0, gamma=0.0, initial={"I": 10})
