@@ -11,7 +11,6 @@ from .analysis.equilibria.equilibrium import Equilibrium as Equilibrium
 from .analysis.equilibria.equilibrium import equilibria as equilibria
 from .analysis.equilibria.equilibrium import equilibrium as equilibrium
 from .analysis.equilibria.phase_plane import phase_plane as phase_plane
-from .analysis.existence import UndefinedError as UndefinedError
 from .analysis.final_size import final_size as final_size
 from .analysis.outbreak.matrix_form import MatrixSIR as MatrixSIR
 from .analysis.outbreak.matrix_form import matrix_sir as matrix_sir
@@ -50,6 +49,13 @@ from .control.problem.vaccination import Vaccinate as Vaccinate
 from .control.results.plan import Plan as Plan
 from .control.tradeoff import Tradeoff as Tradeoff
 from .control.tradeoff import tradeoff as tradeoff
+from .core.annotations import ArrayParameter as ArrayParameter
+from .core.annotations import Parameter as Parameter
+from .core.events.conditions import Above as Above
+from .core.events.conditions import Below as Below
+from .core.events.conditions import Reported as Reported
+from .core.events.switches import Switches as Switches
+from .core.events.trigger import Trigger as Trigger
 from .core.families.ageing import with_age as with_age
 from .core.families.base import DiscreteModel as DiscreteModel
 from .core.families.delay import DelayModel as DelayModel
@@ -66,7 +72,6 @@ from .core.flows import Flow as Flow
 from .core.flows import Infection as Infection
 from .core.flows import State as State
 from .core.model import Model as Model
-from .core.model import Parameter as Parameter
 from .core.model import Transform as Transform
 from .core.parameters import with_parameters as with_parameters
 from .core.plotting.diagram import flow_diagram as flow_diagram
@@ -77,7 +82,6 @@ from .core.schedules import Spline as Spline
 from .core.schedules import Steps as Steps
 from .core.trajectory import Status as Status
 from .core.trajectory import Trajectory as Trajectory
-from .core.transforms.by_group import ArrayParameter as ArrayParameter
 from .core.transforms.by_group import CountParameter as CountParameter
 from .core.transforms.demography import cull as cull
 from .core.transforms.demography import with_births as with_births
@@ -89,6 +93,7 @@ from .core.transforms.incidence import Saturating as Saturating
 from .core.transforms.incidence import Switch as Switch
 from .core.transforms.incidence import with_incidence as with_incidence
 from .core.transforms.patches import patches as patches
+from .core.transforms.pulses import pulse as pulse
 from .core.transforms.quarantine import quarantine as quarantine
 from .core.transforms.rate_noise import with_rate_noise as with_rate_noise
 from .core.transforms.stages import with_stages as with_stages
@@ -145,6 +150,7 @@ from .runtime.errors import EpijaxError as EpijaxError
 from .runtime.errors import EpijaxWarning as EpijaxWarning
 from .runtime.errors import InputError as InputError
 from .runtime.errors import SolveError as SolveError
+from .runtime.errors import UndefinedError as UndefinedError
 from .solve.batches.sweep import grid as grid
 from .solve.batches.sweep import sweep as sweep
 from .solve.simulate import simulate as simulate

@@ -11,15 +11,11 @@ from jaxtyping import Bool, Integer, PyTree
 from epijax.core.model import Model
 from epijax.core.validation.values import prepare
 from epijax.runtime.arrays import Array, is_traced
-from epijax.runtime.errors import InputError, SolveError
+from epijax.runtime.errors import InputError, SolveError, UndefinedError
 
 Flag: TypeAlias = bool | Bool[Array, ""]
 Reason: TypeAlias = int | Integer[Array, ""]
 """A `Why`, known or traced."""
-
-
-class UndefinedError(InputError):
-    """The quantity asked for does not exist for this model. The message says why."""
 
 
 class Why(enum.IntEnum):
@@ -66,7 +62,7 @@ _REASONS = {
     Why.NO_SEED: "nobody is infected at t = 0. Give the first cases, as in initial={'I': 1}",
     Why.NO_END: "the infection does not die out",
     Why.NO_PEAK: "it is still rising at the end of the time searched",
-    Why.NOT_PERIODIC: "the rates do not repeat with this period",
+    Why.NOT_PERIODIC: "the rates do not repeat with this period, or a pulse does not",
     Why.UNSOLVED: "the solver did not reach the required accuracy",
 }
 

@@ -19,7 +19,7 @@ from epijax.analysis.linearisation.matrices import ratio, spectral_radius
 from epijax.analysis.operators.dispatch import check_grid, operator_radius, require_infection
 from epijax.analysis.roles import roles_of
 from epijax.core.model import Model
-from epijax.core.trajectory import Trajectory
+from epijax.core.trajectory import Trajectory, as_in_run
 from epijax.core.transforms.shapes import Sizes
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import prepare
@@ -72,7 +72,7 @@ def rt(model: Model, run: Trajectory) -> jax.Array:
     if np.ndim(run.status) or (shape := np.shape(states[model.compartments[0]])[1:]) != model.shape:
         got = "a batch of runs" if np.ndim(run.status) else f"shape {shape}"
         raise InputError(f"rt needs one run of this model, whose compartments have shape {model.shape}; got {got}.")
-    return require("Rt", *_compiled_rt(model, run.t, states))
+    return require("Rt", *_compiled_rt(as_in_run(model, run), run.t, states))
 
 
 def rt_along_run(

@@ -14,7 +14,7 @@ import sys
 import typing
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 
 class ParameterKind(enum.Enum):
@@ -25,6 +25,12 @@ class ParameterKind(enum.Enum):
     COUNT = "CountParameter"
     ARRAY = "ArrayParameter"
 
+
+Parameter: TypeAlias = Annotated[Any, ParameterKind.PLAIN]
+"""A model's field that takes a number, an array by group, a schedule, a function of t, or a prior."""
+
+ArrayParameter: TypeAlias = Annotated[Any, ParameterKind.ARRAY]
+"""A `Parameter` that is an array in its own right, such as a matrix of rates. It is never read as by group."""
 
 # What a name is taken for if it does not exist at run time, as when it is imported only for a type checker.
 _BY_NAME = {kind.value: kind for kind in ParameterKind} | dict.fromkeys(("Mapping", "MutableMapping"), Mapping)

@@ -8,14 +8,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from epijax.core.annotations import ParameterKind, remember_scope
+from epijax.core.annotations import Parameter, ParameterKind, remember_scope
+from epijax.core.events.trigger import switched_off
 from epijax.core.flows import Flow, State, add_up
 from epijax.core.schedules import is_schedule
 from epijax.runtime.arrays import Scalar, namespace
 from epijax.runtime.errors import InputError, unknown_name
-
-Parameter: TypeAlias = Annotated[Any, ParameterKind.PLAIN]
-"""A model's field that takes a number, an array by group, a schedule, a function of t, or a prior."""
 
 Share: TypeAlias = Annotated[Any, ParameterKind.SHARE]
 """A `Parameter` from 0 to 1, such as a probability. The verbs check it, however it was set."""
@@ -114,8 +112,10 @@ class Model(eqx.Module):
         return State(values, add_up(values[name] for name in self.compartments if name not in not_living))
 
     def at(self: AnyModel, t: Scalar) -> AnyModel:
-        """The same model with every schedule replaced by its value at `t`."""
-        return jax.tree.map(lambda node: node(t) if is_schedule(node) else node, self, is_leaf=is_schedule)
+        """The same model with every schedule replaced by its value at `t`. A trigger that has no level is off."""
+        return jax.tree.map(
+            lambda node: switched_off(node)(t) if is_schedule(node) else node, self, is_leaf=is_schedule
+        )
 
     def flows_at(self, t: Scalar, values: Mapping[str, Any]) -> Mapping[str, Flow]:
         """The flows at time `t` for plain compartment sizes."""

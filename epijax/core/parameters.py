@@ -16,11 +16,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from epijax.core.annotations import ParameterKind, declaration
+from epijax.core.events.conditions import TracedCondition
+from epijax.core.events.pulse import Pulse
+from epijax.core.events.trigger import NOT_A_PARAMETER, Trigger
 from epijax.core.labels import Axes, by_label, is_labelled, names_a_group
 from epijax.core.model import Model, Transform
 from epijax.core.schedules import Function, Schedule
 from epijax.core.unknown import is_fixed, is_unknown
-from epijax.runtime.arrays import as_floats
+from epijax.runtime.arrays import as_floats, namespace
 from epijax.runtime.errors import InputError, unknown_name
 from epijax.runtime.trees import Tree, is_distribution
 
@@ -39,7 +42,7 @@ def _fields_of_class(kind: type[eqx.Module]) -> list[dataclasses.Field]:
 
 
 def _children(node: PyTree) -> dict[Any, Any]:
-    if type(node) in (np.ndarray, float, int) or is_distribution(node) or isinstance(node, Function):
+    if type(node) in (np.ndarray, float, int) or is_distribution(node) or isinstance(node, Function | TracedCondition):
         return {}
     if isinstance(node, eqx.Module):
         return {field.name: getattr(node, field.name) for field in _fields(node)}
@@ -49,6 +52,10 @@ def _children(node: PyTree) -> dict[Any, Any]:
 
 
 def _with_children(node: PyTree, changes: Mapping[Any, Any]) -> Any:
+    if eqx.is_array(node):
+        rows = [changes.get(index, node[index]) for index in range(len(node))]
+        is_numeric = all(map(_all_numbers, rows)) and len({np.shape(row) for row in rows}) == 1
+        return namespace(rows).stack([as_floats(row) for row in rows]) if is_numeric else rows
     if isinstance(node, eqx.Module):
         copy = object.__new__(type(node))  # as JAX rebuilds it: without running __init__ again
         vars(copy).update({**vars(node), **changes})
@@ -62,16 +69,21 @@ def _paths(node: PyTree) -> dict[str, Path]:
     children = {key: child for key, child in _children(node).items() if child is not None}
     paths: dict[str, Path] = {}
     for key, child in sorted(children.items(), key=lambda item: isinstance(item[1], Model)):
+        label = child.name if isinstance(child, Pulse) else str(key)
         if not isinstance(child, Model):
-            paths[str(key)] = (key,)
+            paths[label] = (key,)
         for name, path in _paths(child).items():
             lifted = isinstance(child, Model) and name not in paths and name.split(".")[0] not in _own(children)
-            paths[name if lifted else f"{key}.{name}"] = (key, *path)
+            paths[name if lifted else f"{label}.{name}"] = (key, *path)
     return paths
 
 
 def _own(children: Mapping[Any, Any]) -> list[Any]:
-    return [key for key, child in children.items() if not (isinstance(child, Mapping) and not child)]
+    return [
+        key
+        for key, child in children.items()
+        if not (isinstance(child, Pulse) or (isinstance(child, Mapping) and not child))
+    ]
 
 
 def _follow(node: PyTree, path: Path) -> Any:
@@ -111,6 +123,11 @@ def has_priors(tree: PyTree) -> bool:
 
 
 def _path_to(tree: PyTree, paths: Mapping[str, Path], name: str) -> Path:
+    whole, _, index = name.rpartition(".")
+    if name not in paths and whole in paths and index.isdigit():  # a list of numbers that has become an array
+        array = _follow(tree, paths[whole])
+        if eqx.is_array(array) and array.ndim and int(index) < len(array):
+            return (*paths[whole], int(index))
     if name not in paths:
         settable = [known for known, path in paths.items() if not isinstance(_follow(tree, path), Mapping)]
         raise unknown_name("parameter", name, settable)
@@ -195,7 +212,7 @@ def normalise(tree: Tree) -> Tree:
 
 
 def _normalise(node: PyTree, name: str, *, is_parameter: bool, axes: Callable[[], Axes] | None = None) -> Any:
-    if node is None:
+    if node is None or isinstance(node, TracedCondition):
         return node
     if is_distribution(node):
         return jax.tree.map(lambda leaf: as_floats(leaf) if eqx.is_array_like(leaf) else leaf, node)
@@ -204,6 +221,9 @@ def _normalise(node: PyTree, name: str, *, is_parameter: bool, axes: Callable[[]
     if is_parameter and callable(node) and not isinstance(node, Schedule | Model):
         return Function.wrap(name, node)
     if isinstance(node, eqx.Module):
+        name = node.name if isinstance(node, Pulse) else name
+        if isinstance(node, Trigger) and node.name is None:
+            node = _with_children(node, {"name": name})
         prefix = "" if isinstance(node, Model) or not name else f"{name}."
         if axes is None and isinstance(node, Model):
             axes = functools.partial(_axes_of, node)  # read only if something has labels
@@ -211,11 +231,11 @@ def _normalise(node: PyTree, name: str, *, is_parameter: bool, axes: Callable[[]
             field.name: _normalise(
                 _in_group_order(node, field, axes) if axes and isinstance(node, Model) else getattr(node, field.name),
                 prefix + field.name,
-                is_parameter=isinstance(node, Schedule) or bool(declaration(type(node), field.name).kinds),
+                is_parameter=_holds_parameters(node, field),
                 axes=axes,
             )
             for field in _fields(node)
-            if not declaration(type(node), field.name).is_structure
+            if not declaration(type(node), field.name).is_structure  # type: ignore[arg-type]
         }
         return _with_children(node, fields)
     if isinstance(node, Mapping) or (isinstance(node, list | tuple) and not _all_numbers(node)):
@@ -228,11 +248,19 @@ def _normalise(node: PyTree, name: str, *, is_parameter: bool, axes: Callable[[]
     try:
         if isinstance(node, str | bool):
             raise TypeError
+        if name.endswith(".values") and isinstance(node, list | tuple) and any(np.ndim(own) == 0 for own in node):
+            node = namespace(node).broadcast_arrays(*map(as_floats, node))  # one number beside values by group
         return as_floats(node)
     except (TypeError, ValueError):
         raise InputError(
             f"{name} must be a number, an array of one shape, a schedule or a prior; got {node!r}."
         ) from None
+
+
+def _holds_parameters(module: eqx.Module, field: dataclasses.Field) -> bool:
+    if isinstance(module, Schedule):
+        return NOT_A_PARAMETER not in field.metadata
+    return bool(declaration(type(module), field.name).kinds)
 
 
 def _all_numbers(node: PyTree) -> bool:

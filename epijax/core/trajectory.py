@@ -8,11 +8,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from epijax.core.events.switches import Switches
+from epijax.core.events.trigger import rules_in, with_levels
 from epijax.core.flows import add_up
-from epijax.core.model import Model
+from epijax.core.model import AnyModel, Model
 from epijax.core.parts import parts_of
 from epijax.runtime.arrays import Array
-from epijax.runtime.errors import unknown_name
+from epijax.runtime.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +28,8 @@ class Status(enum.IntEnum):
     INACCURATE = 1
     NOT_FINITE = 2
     NEGATIVE = 3
+    CHATTERING = 4
+    CONTRADICTORY = 5
 
 
 class Trajectory(eqx.Module):
@@ -35,6 +39,7 @@ class Trajectory(eqx.Module):
         t: the output times.
         error: the estimated error, as a fraction of a compartment's or a flow's peak. NaN if not estimated.
         status: an `ej.Status`, as data, so that it survives jit and vmap.
+        switches: the `Switches` of each trigger, by its name.
     """
 
     t: Any
@@ -46,6 +51,7 @@ class Trajectory(eqx.Module):
     # JAX sorts a dict's keys, so the model's own order of compartments is kept apart.
     order: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
     axes: tuple[tuple[str, tuple[Any, ...]], ...] = eqx.field(static=True, default=(), repr=False)
+    switches: Mapping[str, Switches] = eqx.field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Float[Array, "..."]:
         """A compartment at each output time, with any groups as further axes.
@@ -128,3 +134,12 @@ def _series(run: Trajectory, name: str) -> tuple[str, Float[np.ndarray, " time"]
 def run_of(model: Model, times: Float[Array, " time"], **fields: PyTree) -> Trajectory:
     """A `Trajectory` with these fields, labelled by a model's compartments and groups."""
     return Trajectory(times, **fields, order=tuple(model.compartments), axes=tuple(model.axes.items()))
+
+
+def as_in_run(model: AnyModel, run: Trajectory) -> AnyModel:
+    """A normalised model whose triggers switch when they did in one run, and so are functions of time."""
+    if not (rules := rules_in(model)):
+        return model
+    if missing := rules.keys() - run.switches.keys():
+        raise InputError(f"The run is not one of this model: it lists no switches of the trigger {min(missing)!r}.")
+    return with_levels(model, {name: run.switches[name] for name in rules}, model.shape)

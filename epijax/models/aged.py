@@ -8,10 +8,10 @@ from jaxtyping import Float
 from epijax.core.families.ageing import Aged, with_age
 from epijax.core.families.profiles import Profile
 from epijax.core.model import Parameter
-from epijax.core.transforms.rewiring import changed
 from epijax.models.basic import SIR, SIS
 from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError
+from epijax.runtime.trees import changed
 
 _NEGLIGIBLE = 1e-3
 

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Parameter, Share
-from epijax.core.transforms.rewiring import check_range
+from epijax.core.numbers import check_range
 from epijax.models.template import Textbook
 from epijax.runtime.arrays import Scalar
 

@@ -7,9 +7,9 @@ import numpy as np
 from epijax.core.families.base import DiscreteModel
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Parameter
+from epijax.core.numbers import check_range
 from epijax.core.schedules import is_schedule
 from epijax.core.transforms.demography import removals
-from epijax.core.transforms.rewiring import check_range
 from epijax.runtime.arrays import Scalar
 from epijax.runtime.errors import InputError
 

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from epijax.core.annotations import ArrayParameter
 from epijax.core.flows import Flow, Infection, State, add_up
-from epijax.core.transforms.by_group import ArrayParameter
-from epijax.core.transforms.rewiring import known_numbers
+from epijax.core.numbers import known_numbers
 from epijax.core.unknown import is_distribution
 from epijax.models.template import Textbook
 from epijax.runtime.arrays import Scalar

@@ -2,8 +2,8 @@
 
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter, Share
+from epijax.core.numbers import check_range
 from epijax.core.transforms.demography import removals
-from epijax.core.transforms.rewiring import check_range
 from epijax.runtime.arrays import Scalar
 from epijax.runtime.errors import InputError
 

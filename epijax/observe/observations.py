@@ -20,11 +20,12 @@ from epijax.checks import Check
 from epijax.core.annotations import remember_scope
 from epijax.core.labels import by_label, without_labels
 from epijax.core.model import Model, Parameter
+from epijax.core.numbers import known_numbers
 from epijax.core.parameters import map_labelled, unknowns, with_parameters
 from epijax.core.parts import parts_of, resolve
 from epijax.core.schedules import is_schedule
 from epijax.core.trajectory import Trajectory
-from epijax.core.transforms.rewiring import changed, known_numbers
+from epijax.core.transforms.rewiring import changed
 from epijax.core.unknown import Unknown, is_unknown
 from epijax.core.validation.structure import structure_of
 from epijax.data.intervals import as_intervals

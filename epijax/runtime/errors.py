@@ -19,6 +19,10 @@ class UnknownNameError(InputError, KeyError):
         return str(self.args[0])  # KeyError would put the message in quotes
 
 
+class UndefinedError(InputError):
+    """The quantity asked for does not exist for this model. The message says why."""
+
+
 class SolveError(EpijaxError, RuntimeError):
     """No solver reached the required accuracy."""
 

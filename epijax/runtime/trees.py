@@ -18,3 +18,10 @@ def is_distribution(node: object) -> bool:
 def has_shape(leaf: object) -> bool:
     """Whether this is an array, or a `jax.ShapeDtypeStruct` that stands for one."""
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def changed(module: Tree, **fields: object) -> Tree:
+    """A copy of a flow, a model or another module with these fields replaced, without running its `__init__` again."""
+    twin = object.__new__(type(module))
+    vars(twin).update(vars(module) | fields)
+    return twin

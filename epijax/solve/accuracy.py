@@ -50,7 +50,15 @@ def discrepancy(run: Trajectory, other: Trajectory) -> Scalar:
         gap = xp.abs(values - others)
         gaps.append((gap.max(axis=0) / _peaks(values, floor)).max())
         finite &= xp.isfinite(gap.sum())  # XLA's max may pass over a NaN; its sum does not
-    return xp.where(finite, xp.stack(gaps).max(), np.inf)
+    gap = xp.where(finite, xp.stack(gaps).max(), np.inf)
+    if run.switches and other.switches:  # if a rule stops both runs, a finer step will not help
+        gap = xp.where((_stopped_by(run) > 0) & (_stopped_by(run) == _stopped_by(other)), 0.0, gap)
+    return gap
+
+
+def _stopped_by(run: Trajectory) -> Scalar:
+    """The `Status` with which a trigger stopped the run, or 0."""
+    return namespace(run).stack([own.status.max() for own in run.switches.values()]).max()
 
 
 def halving_error(gap: Scalar, earlier_gap: Scalar, rough: bool) -> Scalar:
@@ -69,7 +77,12 @@ def status_of(run: Trajectory, error: Scalar = 0.0) -> Int[Array, ""]:
     for values in run.states.values():
         negative |= (values.min(axis=0) < -tolerance() * _peaks(values, floor)).any()
     status = jnp.where(error <= tolerance(), jnp.where(negative, Status.NEGATIVE, Status.OK), Status.INACCURATE)
-    return jnp.where(finite, status, Status.NOT_FINITE).astype(jnp.int32)
+    return with_any_stop(run, jnp.where(finite, status, Status.NOT_FINITE))
+
+
+def with_any_stop(run: Trajectory, status: Int[Array, ""]) -> Int[Array, ""]:
+    """The `Status` with which a trigger stopped the run, or else this one."""
+    return (jnp.where(_stopped_by(run) > 0, _stopped_by(run), status) if run.switches else status).astype(jnp.int32)
 
 
 def with_status(run: Trajectory, error: Scalar) -> Trajectory:
@@ -82,4 +95,5 @@ def void_if_unsolved(run: Trajectory) -> Trajectory:
     """NaN in place of values that missed the tolerance, for callers that cannot raise an error."""
     factor = jnp.where(run.error <= tolerance(), 1.0, jnp.nan)  # a product, so that gradients are NaN too
     states, flows = jax.tree.map(lambda values: values * factor, (run.states, run.flows))
-    return dataclasses.replace(run, states=states, flows=flows)
+    switches = {name: dataclasses.replace(own, times=own.times * factor) for name, own in run.switches.items()}
+    return dataclasses.replace(run, states=states, flows=flows, switches=switches)

@@ -5,12 +5,15 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from epijax.core.events.pulse import has_events
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.core.validation.structure import refuse_wrapped_family
 from epijax.runtime.arrays import Array, Scalar, float_type
 from epijax.runtime.errors import InputError, SolveError
-from epijax.solve.accuracy import tolerance
+from epijax.solve.accuracy import tolerance, void_if_unsolved
+from epijax.solve.events.accuracy import FINEST_WITH_EVENTS, refined
+from epijax.solve.events.stepper import solve_events
 from epijax.solve.families.dispatch import FINEST_SUBSTEPS, integrate_family, reference_solution_of_family
 from epijax.solve.steppers.fixed import Keep, Start, solve_fixed
 from epijax.solve.steppers.tsit5 import ORDER, load_diffrax
@@ -27,11 +30,16 @@ def reference_tolerance() -> float:
 class Method:
     """How to integrate: `substeps` fixed steps in each interval, or an implicit adaptive solver.
 
-    A model family has no implicit solver, and takes its finest steps instead.
+    A model family or a model with events has no implicit solver, and takes its finest steps instead.
     """
 
     substeps: int = 1
     stiff: bool = False
+
+    @property
+    def steps_with_events(self) -> int:
+        """The `substeps` of a model with triggers or pulses."""
+        return 4 * _MOST_SUBSTEPS if self.stiff else self.substeps
 
     def refined(self, error: float) -> "Method | None":
         """A method that should bring this error within the tolerance; None if there is no finer one."""
@@ -60,6 +68,14 @@ def _is_family(model: Model, start: Start) -> bool:
     return not model.__is_ode__
 
 
+def _has_events(model: Model, start: Start) -> bool:
+    if has_events(model) and start is not None:
+        raise InputError(
+            "A model with a trigger or a pulse cannot start from compartments alone; it is solved from t = 0."
+        )
+    return has_events(model)
+
+
 def integrate(
     model: Model,
     times: Float[Array, " time"],
@@ -83,6 +99,9 @@ def integrate(
     """
     if _is_family(model, start):
         return integrate_family(model, times, FINEST_SUBSTEPS if method.stiff else method.substeps, keep, stop)
+    if _has_events(model, start):
+        substeps = method.steps_with_events
+        return solve_events(model, times, substeps, keep=keep, stop=stop, differentiable=True, batched=batched)[0]
     if method.stiff:
         return _solve_stiff(model, times, 100 * reference_tolerance(), keep=keep, start=start, stop=stop)
     return solve_fixed(model, times, method.substeps, keep=keep, start=start, stop=stop, batched=batched)
@@ -103,6 +122,11 @@ def reference_solution(
     """
     if _is_family(model, start):
         return reference_solution_of_family(model, times, stiff, keep, stop)
+    if _has_events(model, start):
+        _, run, error = refined(
+            model, times, 2, FINEST_WITH_EVENTS if stiff else _MOST_SUBSTEPS, 100 * reference_tolerance(), keep, stop
+        )
+        return void_if_unsolved(dataclasses.replace(run, error=error))
     if stiff:
         return _solve_stiff(
             model, times, reference_tolerance(), keep=keep, start=start, stop=stop, differentiable=False

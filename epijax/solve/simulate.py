@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from epijax.core.events.pulse import has_events
 from epijax.core.model import Model
 from epijax.core.trajectory import Status, Trajectory
 from epijax.core.validation.structure import structure_of
@@ -23,11 +24,12 @@ from epijax.runtime.arrays import Scalar, is_traced, without_gradients
 from epijax.runtime.errors import EpijaxWarning, InputError, SolveError
 from epijax.runtime.rows import take_rows
 from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, halving_error, tolerance, void_if_unsolved, with_status
-from epijax.solve.engine import reference_tolerance
+from epijax.solve.engine import Method, integrate, reference_tolerance
+from epijax.solve.events.accuracy import raise_if_stopped, room_needed, solve_with_events, with_room, with_short_lists
 from epijax.solve.families.dispatch import simulate_family, solve_family
 from epijax.solve.refinement import refine_traced
 from epijax.solve.steppers.adaptive import UnrolledTsit5, solve_adaptive, solve_stepped
-from epijax.solve.steppers.fixed import MOST_DIFFERENTIABLE_REFINEMENT, Keep, solve_fixed, solve_refined
+from epijax.solve.steppers.fixed import MOST_DIFFERENTIABLE_REFINEMENT, Keep, solve_refined
 from epijax.solve.steppers.grid import Times
 from epijax.solve.steppers.jumps import find_jumps, with_jumps
 
@@ -70,6 +72,10 @@ def simulate(
         if solver is not None:
             raise InputError(f"solver= is for ODEs; {type(model).__name__} has a solver of its own.")
         run = simulate_family(model, times, None if step is None else substeps, is_abstract(model))
+    elif has_events(model):
+        if solver is not None:
+            raise InputError("A model with a trigger or a pulse has a solver of its own, so leave out solver=.")
+        run = _simulate_events(model, times, None if step is None else substeps)
     elif solver is not None and adapts:
         run = _solve_adaptively(model, times, solver, None, is_abstract(model))
     elif step is not None or solver is not None:
@@ -83,10 +89,27 @@ def simulate(
     return run
 
 
+def _simulate_events(model: Model, times: Times, substeps: int | None) -> Trajectory:
+    if substeps is None:
+        run = solve_with_events(model, times, differentiable=is_abstract(model))
+    else:
+        run = _solve_on_given_step(model, times, substeps, None)
+    if is_traced(run):
+        return run
+    raise_if_stopped(run)
+    return (
+        _simulate_events(with_room(model, room), times, substeps)
+        if (room := room_needed(run.switches))
+        else with_short_lists(run)
+    )
+
+
 def solve_to_tolerance(model: Model, times: Times, keep: Keep = None) -> Trajectory:
     """The default run of a prepared model with known values; NaN if every solver misses the tolerance."""
     if not model.__is_ode__:
         return solve_family(model, times, keep)
+    if has_events(model):
+        return solve_with_events(model, times, keep)
     work = len(times.values) * times.substeps() * len(model.compartments) * math.prod(model.shape)
     run = _solve_by_refining(model, times, keep, np.asarray(max(16, int(_WORK_BEFORE_ADAPTIVE / work))))
     for solver in (UnrolledTsit5, diffrax.Kvaerno5):
@@ -121,7 +144,7 @@ def _solve_on_given_step(
 ) -> Trajectory:
     def solve(model: Model, substeps: int) -> Trajectory:
         if solver is None:
-            return solve_fixed(model, times.values, substeps)
+            return integrate(model, times.values, Method(substeps))
         return solve_stepped(model, times.values, solver, substeps)
 
     run = solve(model, substeps)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from epijax.core.events.trigger import with_own_noise
 from epijax.core.model import Model
 from epijax.core.parameters import normalise, unknowns, with_parameters
 from epijax.core.trajectory import Status
@@ -43,10 +44,12 @@ def points_in(points: Inputs, span: slice) -> np.ndarray | Draw:
 class _Unrealised(eqx.Module):
     model: Model
     horizon: float = eqx.field(static=True)
+    has_own_noise: bool = eqx.field(static=True, default=False)
 
 
 def _realise(template: _Unrealised, row: Mapping[str, PyTree]) -> Model:
-    return realise(template.model, row["draw"], template.horizon)
+    model = realise(template.model, row["draw"], template.horizon)
+    return with_own_noise(model, row.get("run", 0)) if template.has_own_noise else model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +93,8 @@ class Experiment:
                 raise InputError(f"scenario must be a dict of numbers or schedules by parameter; got {scenario!r}.")
             model, example = prepare_with_priors(normalise(with_parameters(model, scenario)), times.until, verb)
         model = with_jumps(model, find_jumps(example, times.until))
-        template, quantities = _Unrealised(model, times.until), read(example)
+        # A sensitivity measure compares runs, so there they all see the same noise in their reports.
+        template, quantities = _Unrealised(model, times.until, verb == "propagate"), read(example)
         batch = Batch(template, _realise, times, quantities.needs, block_size(example), quantities)
         return cls(batch, priors, example, _positive_sites(batch, draws))
 

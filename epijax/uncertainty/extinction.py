@@ -7,14 +7,16 @@ from concurrent.futures import Executor
 
 import numpy as np
 
+from epijax.core.events.pulse import pulses_in
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arguments import positive_number, whole_number
 from epijax.runtime.arrays import Scalar
-from epijax.runtime.errors import EpijaxWarning, InputError, SolveError
+from epijax.runtime.errors import EpijaxWarning, InputError, SolveError, UndefinedError
 from epijax.solve.batches.chunks import Sharing, solve_all
 from epijax.solve.batches.rows import describe_failures
+from epijax.solve.events.accuracy import advice_on_rules
 from epijax.solve.steppers.grid import Times
 from epijax.solve.stochastic.simulate import stochastic_batch
 from epijax.uncertainty.probability import Probability
@@ -57,6 +59,11 @@ def extinction(
             "extinction needs a model with an ej.Infection flow and someone in its `infected` compartments at the "
             f"start, as in initial={{'I': 1}}; got infected={model.infected} and infection flows {infections}."
         )
+    for pulse in pulses_in(model):
+        if any(target in model.infected and source not in model.infected for _, (source, target) in pulse.routes):
+            raise UndefinedError(
+                f"extinction follows the first cases alone, but the pulse {pulse.name!r} brings more. Leave it out."
+            )
     people = sum(np.sum(size) for name, size in start.items() if name not in model.reservoirs)
     usual = int(np.clip(people / 10, 2, _USUAL_OUTBREAK))
     outbreak = usual if outbreak is None else whole_number("outbreak", outbreak)
@@ -64,7 +71,8 @@ def extinction(
     batch = dataclasses.replace(batch, solver=solver, read=_Ending(tuple(model.infected), tuple(infections)))
     solved = solve_all(batch, rows, sharing, {"runs": runs, "seed": seed})
     if failures := describe_failures(solved.status, "run"):
-        raise SolveError(f"{failures} Every rate must be finite and not negative.")
+        advice = advice_on_rules(model, solved.status) or " Every rate must be finite and not negative."
+        raise SolveError(failures + advice)
     still_infected, cases = solved.values
     if undecided := ((still_infected > 0) & (cases < outbreak)).sum():
         message = (

@@ -17,6 +17,7 @@ from epijax.runtime.errors import EpijaxWarning, InputError, SolveError
 from epijax.solve.batches.chunks import Sharing
 from epijax.solve.batches.rows import describe_failures
 from epijax.solve.batches.sweep import checked_keep
+from epijax.solve.events.accuracy import advice_on_rules
 from epijax.solve.steppers.grid import Times
 from epijax.uncertainty.designs import Design
 from epijax.uncertainty.ensemble import Ensemble
@@ -101,8 +102,9 @@ def propagate(
     solved, histogram = experiment.run(points, count, sharing, inputs, bins)
     ok = _solved(solved.status)
     if failures := describe_failures(solved.status, "draw"):
+        causes = experiment.negative_priors + advice_on_rules(experiment.example, solved.status)
         ending = "They are left out, so the results describe the other draws only."
-        warnings.warn(f"{failures}{experiment.negative_priors} {ending}", EpijaxWarning, stacklevel=2)
+        warnings.warn(f"{failures}{causes} {ending}", EpijaxWarning, stacklevel=2)
     series = Sample(solved.values["series"][ok]) if bins is None or histogram is None else Sketch(bins, histogram)
     effective = float(np.fmin(ok.sum(), most_effective))
     return Ensemble(solved.status, effective, solved.values["outputs"], series, index, experiment, points)

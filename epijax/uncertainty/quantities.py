@@ -6,9 +6,11 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from epijax.core.events.switches import Switches
 from epijax.core.model import Model
 from epijax.core.parts import parts_of
 from epijax.core.trajectory import Trajectory
@@ -16,6 +18,7 @@ from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Array, float_spec
 from epijax.runtime.errors import InputError
 from epijax.runtime.jaxprs import UNTRACEABLE, Trace
+from epijax.solve.events.agenda import abstract_switches
 from epijax.solve.steppers.grid import Times
 
 Output = Callable[[Trajectory], ArrayLike]
@@ -47,14 +50,17 @@ class Quantities:
         whole = {name: known[parts_of(name, known)[0]] for name in series}
         self.shapes = {name: shape if by_group else shape[:1] for name, shape in whole.items()}
 
-        def read(arrays: list[Array]) -> dict[str, Any]:
+        def read(arrays: list[Array], switches: dict[str, Switches]) -> dict[str, Any]:
             named = dict(zip(known, arrays, strict=True))
             states, flows = ({name: named[name] for name in part} for part in (self._states, self._flows))
             order, axes = tuple(model.compartments), tuple(model.axes.items())
-            return self(Trajectory(jnp.asarray(times.values), states, flows, order=order, axes=axes))
+            return self(Trajectory(jnp.asarray(times.values), states, flows, order=order, axes=axes, switches=switches))
 
-        trace = Trace(read, [float_spec(*shape) for shape in known.values()])
-        self.needs = tuple(itertools.compress(known, trace.reads()[0]))
+        trace = Trace(read, [float_spec(*shape) for shape in known.values()], abstract_switches(model, count))
+        is_read, switches = trace.reads()
+        self.needs = tuple(itertools.compress(known, is_read))
+        if any(jax.tree.leaves(switches)):  # their times are as accurate as the compartments
+            self.needs = tuple(dict.fromkeys([*self.needs, *self._states]))
         if not self.needs:
             raise InputError("Nothing is read from the runs: no output uses a compartment or a flow, and none is kept.")
         self._key = (tuple(known), tuple(outputs), trace.digest())

@@ -128,7 +128,7 @@ def healthy_field(model: Model, roles: Roles, t: Scalar, values: Sizes) -> Field
 
 
 def disease_free(
-    model: Model, roles: Roles, t: Scalar | tuple[Vector, Vector] = 0.0, field_of: Callable[..., Field] = healthy_field
+    model: Model, roles: Roles, t: Scalar | tuple[Array, ...] = 0.0, field_of: Callable[..., Field] = healthy_field
 ) -> tuple[dict[str, Any], Flag, Reason]:
     """The disease-free state with schedules frozen at `t`; whether it drifts; and any reason that there is none.
 

@@ -21,10 +21,10 @@ from epijax.analysis.roles import roles_of
 from epijax.core.families.base import Instant
 from epijax.core.families.delay import DelayModel
 from epijax.core.flows import Infection, State, net_change
-from epijax.core.transforms.rewiring import changed
 from epijax.core.transforms.shapes import Sizes
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Scalar
+from epijax.runtime.trees import changed
 
 
 def refuse_delay_without_disease(model: DelayModel) -> None:

@@ -18,6 +18,15 @@ from epijax.analysis.linearisation.linear import Linear, checked_linear, lineari
 from epijax.analysis.linearisation.matrices import Matrix, Vector, epsilon, spectral_radius
 from epijax.analysis.linearisation.steady import Field, disease_free, healthy_field, only_derivative
 from epijax.analysis.roles import Roles, pack, roles_of, unpack
+from epijax.analysis.thresholds.pulsed import (
+    Repeats,
+    healthy_after,
+    infected_jump,
+    phases,
+    pulses_fail_to_repeat,
+    repeats_in,
+)
+from epijax.core.events.pulse import pulses_in
 from epijax.core.model import Model, Parameter
 from epijax.core.schedules import Schedule, is_schedule, schedules_in
 from epijax.core.transforms.shapes import PerGroup, Sizes
@@ -33,29 +42,38 @@ _GAUSS = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6
 _MIXING = 0.25 + np.array([[1, -1], [-1, 1]]) * np.sqrt(3) / 6
 _HALVINGS = 7
 
+Grid = tuple[Vector, Vector, Array]
+"""The start and length of each step, and the number of any pulse with which it begins."""
+Rates = tuple[Array, Array, Array | None]
+
 
 def periodic_r0(model: Model, period: Scalar) -> jax.Array:
     """The threshold R0 when the rates repeat every `period`. It can differ from the R0 of the mean rates.
 
     The disease-free state follows its own cycle where births or vaccination are seasonal. Schedules with
-    breaks, such as school terms in `Steps`, are read from t = 0 to `period` and taken to repeat.
+    breaks, such as school terms in `Steps`, are read from t = 0 to `period` and taken to repeat. So are pulses,
+    from the first on.
     """
     model = prepare_ode(model, "periodic_r0")
     if not is_traced(period):
         period = positive_number("period", period)
         model = with_jumps(model, find_jumps(model, period))
+    repeats = repeats_in(model, roles_of(model), period)
     for steps in _STEPS:
-        value, why = _periodic_r0(model, as_floats(period), steps)
+        value, why = _periodic_r0(model, as_floats(period), steps, repeats)
         if is_traced(why) or int(why) != Why.UNSOLVED:
             break
     return require("The periodic R0", value, why)
 
 
-def _grid(model: Model, period: Scalar, steps: int) -> tuple[Vector, Vector]:
-    """The start and length of each step, landing on every break."""
+def _grid(model: Model, period: Scalar, steps: int, repeats: Repeats) -> Grid:
+    """Steps that land on every break and pulse."""
     breaks = jnp.clip(jnp.asarray(breaks_of(model), float), 0.0, period)
-    edges = jnp.sort(jnp.concatenate([period * np.linspace(0, 1, steps + 1), breaks]))
-    return edges[:-1], jnp.diff(edges)
+    times, numbers = phases(model, period, repeats)
+    edges = jnp.concatenate([period * np.zeros(1), times, period * np.linspace(0, 1, steps + 1)[1:], breaks])
+    order = jnp.argsort(edges, stable=True)
+    numbers = jnp.pad(numbers, (1, steps + len(breaks)), constant_values=-1)
+    return edges[order[:-1]], jnp.diff(edges[order]), numbers[order[:-1]]
 
 
 def _healthy_step(model: Model, roles: Roles, values: Sizes, y: Vector, t: Scalar, length: Scalar) -> Vector:
@@ -70,18 +88,23 @@ def _healthy_step(model: Model, roles: Roles, values: Sizes, y: Vector, t: Scala
     return y + length * (np.array([1, 2, 2, 1]) / 6 @ slopes)
 
 
-def _cycle(model: Model, roles: Roles, grid: tuple[Vector, Vector], values: Sizes, y: Vector) -> tuple[Vector, Matrix]:
+def _cycle(model: Model, roles: Roles, grid: Grid, values: Sizes, y: Vector) -> tuple[Vector, Matrix]:
     """The healthy compartments after one period, and at the start of each step."""
-    return jax.lax.scan(lambda y, step: (_healthy_step(model, roles, values, y, *step), y), y, grid)
+
+    def step(y: Vector, piece: PyTree) -> tuple[Vector, Vector]:
+        t, length, pulse = piece
+        return _healthy_step(model, roles, values, healthy_after(model, roles, values, y, t, pulse), t, length), y
+
+    return jax.lax.scan(step, y, grid)
 
 
-def _cycle_field(model: Model, roles: Roles, grid: tuple[Vector, Vector], values: Sizes) -> Field:
+def _cycle_field(model: Model, roles: Roles, grid: Grid, values: Sizes) -> Field:
     """The change over one period, whose zero is the disease-free cycle. Its turnover allows for rounding."""
     return lambda y: (_cycle(model, roles, grid, values, y)[0] - y, 100 * y)
 
 
-def _along_cycle(model: Model, roles: Roles, grid: tuple[Vector, Vector], values: Sizes) -> tuple[Array, Array]:
-    """The rows of F, and V, at the two Gauss points of each step."""
+def _along_cycle(model: Model, roles: Roles, grid: Grid, values: Sizes) -> Rates:
+    """The rows of F, and V, at the two Gauss points of each step; and any pulses' matrices."""
     first = pack(values, roles.healthy)
     moves = roles.moves_without_disease
     starts = _cycle(model, roles, grid, values, first)[1] if moves else None
@@ -90,7 +113,13 @@ def _along_cycle(model: Model, roles: Roles, grid: tuple[Vector, Vector], values
         y = _healthy_step(model, roles, values, y, t, length * fraction) if y is not None else first
         return linearise(model, roles, t + length * fraction, {**values, **unpack(y, roles.healthy, model.shape)})[:2]
 
-    return jax.vmap(jax.vmap(at_node, (None, None, None, 0)), (0, 0, 0, None))(starts, grid[0], grid[1], _GAUSS)
+    def in_step(y: Vector | None, t: Scalar, length: Scalar, pulse: Scalar) -> Rates:
+        before = {**values, **unpack(first if y is None else y, roles.healthy, model.shape)}
+        jump = infected_jump(model, roles, before, t, pulse) if pulses_in(model) else None
+        y = None if y is None else healthy_after(model, roles, values, y, t, pulse)
+        return *jax.vmap(at_node, (None, None, None, 0))(y, t, length, _GAUSS), jump
+
+    return jax.vmap(in_step)(starts, *grid)
 
 
 def _exponential(matrix: Matrix) -> Matrix:
@@ -99,12 +128,15 @@ def _exponential(matrix: Matrix) -> Matrix:
     return jax.lax.fori_loop(0, _HALVINGS, lambda _, power: power @ power, power)
 
 
-def _log_multiplier(mean: Linear, rates: tuple[Array, Array], lengths: Vector, log_r0: Scalar) -> jax.Array:
+def _log_multiplier(mean: Linear, rates: Rates, lengths: Vector, log_r0: Scalar) -> jax.Array:
     """The log of the growth over one period with transmission divided by exp(log_r0)."""
     counts = mean.transmitting
+    if (jumps := rates[2]) is not None:  # a pulse may be the only way from one infected state to another
+        counts = mean._replace(transitions=jnp.abs(mean.transitions) + jnp.abs(jumps).sum(axis=0)).transmitting
 
     def step(product: Matrix, piece: PyTree) -> PyTree:
-        (new, transitions), length = piece
+        (new, transitions, jump), length = piece
+        product = product if jump is None else jump @ product
         nodes = jnp.einsum("ij,kjl->kil", mean.arrivals, new) * jnp.exp(-log_r0) - transitions
         first, second = jax.vmap(_exponential)(length * jnp.tensordot(_MIXING, nodes, 1))
         product = second @ first @ product * jnp.outer(counts, counts)
@@ -130,12 +162,14 @@ def _newton(function: Callable[[jax.Array], jax.Array], start: jax.Array) -> tup
 
 
 @eqx.filter_jit
-def _periodic_r0(model: Model, period: Scalar, steps: int) -> tuple[jax.Array, Reason]:
+def _periodic_r0(model: Model, period: Scalar, steps: int, repeats: Repeats) -> tuple[jax.Array, Reason]:
     roles = roles_of(model)
-    grid, coarse = _grid(model, period, steps), _grid(model, period, steps // 2)
+    grid, coarse = _grid(model, period, steps, repeats), _grid(model, period, steps // 2, repeats)
     values, drifts, why = disease_free(model, roles, grid, _cycle_field)
     rates = _along_cycle(model, roles, grid, values)
-    new, transitions = (jnp.tensordot(grid[1] / period, rate.mean(axis=1), 1) for rate in rates)
+    new, transitions = (jnp.tensordot(grid[1] / period, rate.mean(axis=1), 1) for rate in rates[:2])
+    if (jumps := rates[2]) is not None:
+        transitions += (jnp.eye(len(transitions))[None] - jumps).sum(axis=0) / period
     strongest = grid[0] + grid[1] / 2
     strongest = strongest[jnp.argmax(rates[0].sum(axis=(1, 2, 3)) * (grid[1] > 0))]
     mean = checked_linear(model, roles, strongest, values, drifts, why)._replace(new=new, transitions=transitions)
@@ -149,7 +183,7 @@ def _periodic_r0(model: Model, period: Scalar, steps: int) -> tuple[jax.Array, R
     )
     solved = (last_move + error < max(1e-6, 1e3 * epsilon())) | (averaged == 0)
     why = first_reason(
-        (_fails_to_repeat(model, period), Why.NOT_PERIODIC),
+        (_fails_to_repeat(model, period) | pulses_fail_to_repeat(model, period, repeats), Why.NOT_PERIODIC),
         ((why == Why.UNSETTLED) & ~jnp.all(jnp.isfinite(new)), Why.UNSOLVED),
         why,
         (~solved, Why.UNSOLVED),

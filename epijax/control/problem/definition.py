@@ -24,6 +24,7 @@ from epijax.control.problem.vaccination import Immunisation
 from epijax.core.model import Model
 from epijax.core.parameters import has_priors, normalise
 from epijax.core.schedules import Schedule
+from epijax.core.validation.events import require_meaning
 from epijax.core.validation.values import is_abstract, prepare
 from epijax.runtime.arguments import whole_number
 from epijax.runtime.arrays import Array, along_first_axis, as_floats
@@ -199,6 +200,7 @@ def describe_epidemic(given: object, times: Times, seed: int, verb: str) -> Epid
         from epijax.control.problem.uncertain import uncertain_epidemic  # numpyro is slow to import
 
         epidemic = uncertain_epidemic(given, times, seed, verb)
+    require_meaning(epidemic.example, verb)
     if is_abstract(epidemic.example):
         raise InputError(f"{verb} cannot run under jit, grad or vmap; got a model with traced values.")
     jumps = find_jumps(epidemic.example, epidemic.offset + times.until)

@@ -17,11 +17,12 @@ from epijax.core.families.profiles import Profile, refuse_negative
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Parameter
 from epijax.core.parts import parts_of
-from epijax.core.transforms.rewiring import changed, next_to_nobody, with_sizes
+from epijax.core.transforms.rewiring import next_to_nobody, with_sizes
 from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.runtime.arguments import positive_number, whole_number
 from epijax.runtime.arrays import Array, Scalar, namespace
 from epijax.runtime.errors import InputError, unknown_name
+from epijax.runtime.trees import changed
 
 
 class Aged(Gridded):

@@ -22,13 +22,14 @@ from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter, Transform
 from epijax.core.parameters import named_nodes, normalise
 from epijax.core.schedules import is_schedule
-from epijax.core.transforms.rewiring import changed, with_sizes
+from epijax.core.transforms.rewiring import with_sizes
 from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import require_model
 from epijax.runtime.arguments import positive_number
 from epijax.runtime.arrays import Array, Scalar, namespace
 from epijax.runtime.errors import InputError, unknown_name
+from epijax.runtime.trees import changed
 
 
 class Past(eqx.Module):

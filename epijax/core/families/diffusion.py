@@ -18,11 +18,12 @@ from epijax.core.families.profiles import refuse_negative
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Parameter
 from epijax.core.parts import resolve
-from epijax.core.transforms.rewiring import changed, living, merged
+from epijax.core.transforms.rewiring import living, merged
 from epijax.core.transforms.shapes import Sizes
 from epijax.runtime.arguments import positive_number, whole_number
 from epijax.runtime.arrays import Array, Scalar, float_type
 from epijax.runtime.errors import InputError
+from epijax.runtime.trees import changed
 
 _EDGES = ("no-flux", "absorbing")
 

@@ -17,11 +17,12 @@ from epijax.core.families.profiles import Profile, refuse_negative
 from epijax.core.flows import Flow, State, add_up
 from epijax.core.model import Model, Parameter, Transform
 from epijax.core.parameters import get_parameter, with_parameters
-from epijax.core.transforms.rewiring import changed, moves_between_groups
+from epijax.core.transforms.rewiring import moves_between_groups
 from epijax.core.transforms.shapes import PerGroup
 from epijax.core.validation.values import require_model
 from epijax.runtime.arrays import Array, along_first_axis, namespace
 from epijax.runtime.errors import InputError
+from epijax.runtime.trees import changed
 
 FEWEST_CELLS = 4
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Float
 
+from epijax.core.annotations import ArrayParameter
 from epijax.core.families.profiles import Profile, gauss, refuse_negative
 from epijax.core.model import Parameter
-from epijax.core.transforms.by_group import ArrayParameter
 from epijax.runtime.arguments import positive_number
 from epijax.runtime.arrays import Array, Scalar, as_floats, is_traced, namespace
 from epijax.runtime.errors import InputError

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from epijax.core.annotations import ArrayParameter
 from epijax.core.model import Parameter
 from epijax.core.schedules import Function, Ramp, Schedule, Spline, Steps
-from epijax.core.transforms.by_group import ArrayParameter
 from epijax.runtime.arrays import Array, Scalar, as_floats, is_traced, namespace
 from epijax.runtime.errors import InputError
 

@@ -21,12 +21,12 @@ from epijax.core.families.kernels import NEGLIGIBLE_MASS, Edges
 from epijax.core.families.profiles import gauss
 from epijax.core.flows import Flow, Infection, State, net_change
 from epijax.core.model import Model, Transform
-from epijax.core.transforms.rewiring import changed
 from epijax.core.transforms.shapes import Sizes
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import mixed_state, prepare, require_model
 from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError
+from epijax.runtime.trees import changed
 
 _COURSE = "course of infection"
 

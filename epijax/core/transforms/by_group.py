@@ -14,16 +14,14 @@ from epijax.core.annotations import ParameterKind, declaration
 from epijax.core.degrees import Degrees, degrees_of
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model
-from epijax.core.transforms.rewiring import changed, moves_between_groups
+from epijax.core.transforms.rewiring import moves_between_groups
 from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import EpijaxWarning, InputError
+from epijax.runtime.trees import changed
 
 CountParameter: TypeAlias = Annotated[Any, ParameterKind.COUNT]
 """A `Parameter` counted in people, such as doses a day. Given by group, each value is that group's own."""
-
-ArrayParameter: TypeAlias = Annotated[Any, ParameterKind.ARRAY]
-"""A `Parameter` that is an array in its own right, such as a matrix of rates. It is never read as by group."""
 
 
 class _InEachGroup(Flow):

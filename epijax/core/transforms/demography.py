@@ -7,9 +7,10 @@ import numpy as np
 
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Parameter, Transform
+from epijax.core.numbers import on_axes
 from epijax.core.parts import resolve
 from epijax.core.transforms.by_group import CountParameter
-from epijax.core.transforms.rewiring import living, merged, on_axes, require_ode
+from epijax.core.transforms.rewiring import living, merged, require_ode
 from epijax.core.transforms.shapes import PerGroup
 from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from epijax.core.annotations import ArrayParameter
 from epijax.core.labels import by_label
 from epijax.core.model import Model, Parameter, Transform
 from epijax.core.parameters import with_ones_for_priors, with_parameters
-from epijax.core.transforms.by_group import ArrayParameter
-from epijax.core.transforms.rewiring import changed, layers, require_ode, with_original
+from epijax.core.transforms.rewiring import layers, require_ode, with_original
 from epijax.core.unknown import is_unknown
 from epijax.runtime.arrays import Array, as_floats, is_traced
 from epijax.runtime.errors import InputError, unknown_name
+from epijax.runtime.trees import changed
 
 Labels = tuple[Hashable, ...]
 Axes = tuple[tuple[str, Labels], ...]

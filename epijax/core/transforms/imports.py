@@ -14,10 +14,11 @@ from epijax.core.parts import resolve
 from epijax.core.schedules import Tabulated
 from epijax.core.transforms.by_group import CountParameter
 from epijax.core.transforms.demography import shared_by_size
-from epijax.core.transforms.rewiring import changed, merged, require_ode
+from epijax.core.transforms.rewiring import merged, require_ode
 from epijax.data.intervals import Intervals, as_intervals
 from epijax.runtime.arrays import Array, Scalar, as_floats, namespace
 from epijax.runtime.errors import InputError
+from epijax.runtime.trees import changed
 
 _RECENT = 14  # time units whose mean goes on after a series
 _PADDING = 28  # so that a series that has grown by a day needs no new compilation

@@ -9,12 +9,14 @@ import numpy as np
 
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Parameter, Transform
+from epijax.core.numbers import check_range, on_axes
 from epijax.core.parts import parts_of, resolve
 from epijax.core.transforms.by_group import CountParameter
-from epijax.core.transforms.rewiring import changed, check_range, layers, on_axes, require_ode
+from epijax.core.transforms.rewiring import layers, require_ode
 from epijax.core.transforms.shapes import PerGroup
 from epijax.runtime.arrays import Scalar
 from epijax.runtime.errors import InputError
+from epijax.runtime.trees import changed
 
 
 class MassAction(eqx.Module):

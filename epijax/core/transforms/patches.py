@@ -6,13 +6,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from epijax.core.annotations import ArrayParameter
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Parameter
+from epijax.core.numbers import check_range, known_numbers, on_axes
 from epijax.core.parts import resolve
-from epijax.core.transforms.by_group import ArrayParameter
 from epijax.core.transforms.grouping import Labels, grouped, square_in_order
 from epijax.core.transforms.quarantine import at_large
-from epijax.core.transforms.rewiring import check_range, known_numbers, merged, on_axes
+from epijax.core.transforms.rewiring import merged
 from epijax.core.transforms.routes import Departures, Journeys, Routes, lay_out
 from epijax.core.transforms.stratify import Grouped
 from epijax.runtime.arrays import Array, Scalar, as_floats, is_traced

@@ -8,19 +8,12 @@ import numpy as np
 
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter, Transform
+from epijax.core.numbers import on_axes
 from epijax.core.parts import part_name, parts_of, resolve
-from epijax.core.transforms.rewiring import (
-    Exits,
-    changed,
-    layers,
-    living,
-    merged,
-    moves_between_groups,
-    on_axes,
-    require_new,
-)
+from epijax.core.transforms.rewiring import Exits, layers, living, merged, moves_between_groups, require_new
 from epijax.runtime.arrays import Scalar
 from epijax.runtime.errors import InputError, unknown_name
+from epijax.runtime.trees import changed
 
 
 class Quarantined(Transform):

@@ -6,7 +6,8 @@ Over a step of length h, a flow's rate is multiplied by a gamma factor with mean
 from collections.abc import Mapping
 
 from epijax.core.model import Model, Parameter, Transform
-from epijax.core.transforms.rewiring import check_range, known_numbers, layers, require_ode
+from epijax.core.numbers import check_range, known_numbers
+from epijax.core.transforms.rewiring import layers, require_ode
 from epijax.runtime.errors import InputError
 
 

@@ -2,27 +2,18 @@
 
 import copy
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from epijax.core.degrees import degrees_of
 from epijax.core.flows import Flow, State
-from epijax.core.model import Model, Parameter, Transform
+from epijax.core.model import Model, Transform
 from epijax.core.transforms.shapes import PerGroup, Sizes
 from epijax.core.validation.values import require_model
-from epijax.runtime.arrays import Scalar, float_type, is_traced
+from epijax.runtime.arrays import Scalar, float_type
 from epijax.runtime.errors import InputError
-
-Node = TypeVar("Node")
-
-
-def changed(module: Node, **fields: object) -> Node:
-    """A copy of a flow or a model with these fields replaced, without running its `__init__` again."""
-    twin = object.__new__(type(module))
-    vars(twin).update(vars(module) | fields)
-    return twin
+from epijax.runtime.trees import changed
 
 
 def with_sizes(y: State, sizes: Sizes) -> State:
@@ -82,16 +73,6 @@ def next_to_nobody(total: PerGroup) -> PerGroup:
     return total * (1e-18 if float_type() == np.float64 else 1e-10)
 
 
-def on_axes(name: str, value: Parameter, shape: tuple[int, ...]) -> Any:
-    """A parameter laid out to broadcast against compartments. A vector goes on the first axis of its length."""
-    own = np.shape(value)
-    if not own or (len(own) == len(shape) and all(size in (1, full) for size, full in zip(own, shape, strict=True))):
-        return value
-    if len(own) == 1 and own[0] in shape:
-        return value.reshape([own[0] if axis == shape.index(own[0]) else 1 for axis in range(len(shape))])
-    raise InputError(f"{name} must be one number or one for each group; got shape {own} for groups of shape {shape}.")
-
-
 class Exits:
     """The flows out of one compartment, as they act on a part of it or on people who share its fate."""
 
@@ -115,19 +96,3 @@ class Exits:
             return changed(flow, source=part, rate=self.per_head(name) * people)
         target = part if flow.target == flow.source else flow.target
         return changed(flow, source=part, target=target, rate=self._evaluate(people)[name].rate)
-
-
-def known_numbers(value: Parameter) -> np.ndarray | None:
-    """A parameter as an array; None if it is left out, traced, a prior or a schedule."""
-    try:
-        return None if value is None or is_traced(value) else np.asarray(value, float)
-    except (TypeError, ValueError):
-        return None
-
-
-def check_range(name: str, value: Parameter, *, most: Scalar = np.inf, above_zero: bool = False) -> None:
-    """Refuse numbers below 0 or above `most`."""
-    numbers = known_numbers(value)
-    if numbers is not None and not np.all((numbers > 0 if above_zero else numbers >= 0) & (numbers <= most)):
-        rule = ("above 0" if above_zero else "at least 0") + (f" and at most {most:g}" if most < np.inf else "")
-        raise InputError(f"{name} must be {rule}; got {numbers.tolist()}.")

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from epijax.core.annotations import ArrayParameter
 from epijax.core.flows import Flow, add_up
-from epijax.core.transforms.by_group import ArrayParameter
 from epijax.runtime.arrays import Array, namespace
 
 # XLA's scatter is slow on a CPU. A small matrix product beats it, and so do a few gathers.

@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Transform
 from epijax.core.parts import part_name, resolve
-from epijax.core.transforms.rewiring import Exits, changed, merged, moves_between_groups, require_ode, with_sizes
+from epijax.core.transforms.rewiring import Exits, merged, moves_between_groups, require_ode, with_sizes
 from epijax.core.transforms.shapes import PerGroup
 from epijax.runtime.arguments import whole_number
 from epijax.runtime.arrays import Scalar
 from epijax.runtime.errors import InputError, unknown_name
+from epijax.runtime.trees import changed
 
 
 class Staged(Transform):

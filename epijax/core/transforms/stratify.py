@@ -9,14 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from epijax.core.annotations import ArrayParameter
 from epijax.core.flows import Flow, Infection, State, add_up
 from epijax.core.model import Model, Parameter, Transform
-from epijax.core.transforms.by_group import ArrayParameter, ByGroup
+from epijax.core.numbers import on_axes
+from epijax.core.transforms.by_group import ByGroup
 from epijax.core.transforms.grouping import Axes, contact_matrix, grouped
-from epijax.core.transforms.rewiring import changed, layers, moves_between_groups, next_to_nobody, on_axes, with_sizes
+from epijax.core.transforms.rewiring import layers, moves_between_groups, next_to_nobody, with_sizes
 from epijax.core.transforms.shapes import Sizes
 from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.errors import InputError
+from epijax.runtime.trees import changed
 
 
 class Grouped(Transform):

@@ -9,23 +9,16 @@ import numpy as np
 
 from epijax.core.flows import Flow, Infection, State
 from epijax.core.model import Model, Parameter, Share, Transform
+from epijax.core.numbers import check_range, on_axes
 from epijax.core.parts import part_name
 from epijax.core.schedules import is_schedule
 from epijax.core.transforms.by_group import CountParameter
 from epijax.core.transforms.demography import pooled
-from epijax.core.transforms.rewiring import (
-    Exits,
-    changed,
-    check_range,
-    merged,
-    next_to_nobody,
-    on_axes,
-    require_new,
-    with_sizes,
-)
+from epijax.core.transforms.rewiring import Exits, merged, next_to_nobody, require_new, with_sizes
 from epijax.core.transforms.shapes import PerGroup
 from epijax.runtime.arrays import Scalar, as_floats
 from epijax.runtime.errors import InputError, unknown_name
+from epijax.runtime.trees import changed
 
 
 class Vaccinated(Transform):

@@ -4,6 +4,7 @@ import equinox as eqx
 import numpy as np
 
 from epijax.core.degrees import Degrees, degrees_of
+from epijax.core.events.pulse import pulses_in
 from epijax.core.model import Model, Transform
 from epijax.runtime.arrays import float_spec, is_traced
 from epijax.runtime.errors import InputError
@@ -62,6 +63,8 @@ def flow_warnings(model: Model) -> tuple[str, ...]:
 def cannot_start(model: Model) -> bool:
     """Whether nobody is infected at t = 0, and nobody can be later: every way in needs someone infected."""
     if not model.__is_ode__ or not model.infected or is_traced(model):
+        return False
+    if any(target in model.infected for pulse in pulses_in(model) for _, (_, target) in pulse.routes):
         return False
     start = model.start()
     if is_traced(start) or any(np.any(np.asarray(start[name]) != 0) for name in model.infected):

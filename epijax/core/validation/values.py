@@ -11,10 +11,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from epijax.core.annotations import ParameterKind, declaration
+from epijax.core.events.trigger import switched_off
 from epijax.core.model import AnyModel, Model, models_in
 from epijax.core.parameters import get_parameter, named_nodes, normalise, outermost, unknowns, with_parameters
 from epijax.core.schedules import Function, Seasonal, is_schedule
 from epijax.core.unknown import Derived, is_fixed
+from epijax.core.validation.events import check_events, require_meaning, with_traced_conditions
 from epijax.core.validation.flows import cannot_start
 from epijax.core.validation.structure import functions_in, structure_of
 from epijax.runtime.arrays import is_traced
@@ -42,6 +44,8 @@ def prepare(model: AnyModel, verb: str) -> AnyModel:
             )
     model = _settled(model, found) if found else model
     check_values(model)
+    require_meaning(model, verb)
+    model = with_traced_conditions(model)
     if verb in _RUNS_ONE_EPIDEMIC:
         warn_if_unseeded(model)
     return model
@@ -97,6 +101,7 @@ def check_values(model: Model, *, placeholders: Collection[str] = ()) -> None:
         _check_shares(inner, placeholders)
     for message in structure_of(model).warnings:
         warnings.warn(message, EpijaxWarning, stacklevel=4)
+    check_events(model)
     if not is_abstract(model):
         if not model.__is_ode__:
             _check_family(model, placeholders)
@@ -172,7 +177,7 @@ def _check_rates(model: Model) -> None:
     for name, low in negative.items():
         if is_schedule(values[name]):
             with jax.ensure_compile_time_eval():
-                low = np.full(np.shape(values[name](0.0)), low)
+                low = np.full(np.shape(switched_off(values[name])(0.0)), low)
         mirrored = {other: np.abs(value) for other, value in negative.items() if not is_schedule(values[other])}
         backwards = _backward_flows(with_parameters(model, mirrored | {name: low}))
         for flow in sorted(backwards - _backward_flows(with_parameters(model, mirrored | {name: np.abs(low)}))):

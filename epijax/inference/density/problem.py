@@ -11,8 +11,9 @@ import numpy as np
 from epijax.checks import Check
 from epijax.core.model import Model
 from epijax.core.parameters import has_priors, named_nodes, normalise, unknowns, with_parameters
-from epijax.core.trajectory import Trajectory
+from epijax.core.trajectory import Trajectory, as_in_run
 from epijax.core.transforms.rewiring import changed
+from epijax.core.validation.events import check_for_fitting
 from epijax.core.validation.values import require_model, warn_if_unseeded
 from epijax.inference.priors.introductions import unexplained_waves, with_imports_placed
 from epijax.inference.priors.regression import Regression
@@ -70,7 +71,7 @@ class Problem(eqx.Module):
         observations = tuple(seen.for_reports(layout) for seen, layout in zip(observations, self.layouts, strict=True))
         times = self.times.values
         run = integrate(model, times, self.method, keep=None if every_flow else self.keep, stop=stop, batched=batched)
-        series = zip(observations, self.layouts, strict=True)
+        model, series = as_in_run(model, run), zip(observations, self.layouts, strict=True)
         expected = (seen.expected(run, times, layout, model) for seen, layout in series)
         return Outcome(model, observations, run, tuple(expected))
 
@@ -111,6 +112,7 @@ class Study:
         require_model(model, verb)
         model, listed = with_imports_placed(model, listed, timeline, verb)
         model, example = prepare_with_priors(model, timeline.horizon, verb)
+        check_for_fitting(model, verb)
         listed = tuple(seen.in_group_order(example) for seen in listed)
         for seen in listed:
             seen.check_against(example)

@@ -15,9 +15,10 @@ from jaxtyping import Float
 from epijax.analysis.reproduction import compiled_r0, has_reproduction_number
 from epijax.checks import Check
 from epijax.core.model import Model, Parameter
+from epijax.core.numbers import known_numbers
 from epijax.core.parameters import named_nodes, normalise, unknowns, with_parameters
 from epijax.core.transforms.imports import DailyRates, ImportedCases, WithIntroductions
-from epijax.core.transforms.rewiring import changed, known_numbers, layers
+from epijax.core.transforms.rewiring import changed, layers
 from epijax.core.unknown import Unknown, is_distribution
 from epijax.core.validation.structure import structure_of
 from epijax.data.notes import listed

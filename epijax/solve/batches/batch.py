@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from epijax.core.events.pulse import has_events
 from epijax.core.model import Model
 from epijax.core.trajectory import Status, Trajectory
 from epijax.core.validation.structure import structure_of
@@ -26,6 +27,7 @@ from epijax.solve.accuracy import discrepancy, halving_error, tolerance, with_st
 from epijax.solve.batches.coarsest import solve_coarsely
 from epijax.solve.batches.rows import ResultTable, Solved
 from epijax.solve.batches.signs import could_go_negative
+from epijax.solve.events.stepper import solve_events
 from epijax.solve.simulate import solve_to_tolerance
 from epijax.solve.steppers.fixed import only_kept, solve_refined
 from epijax.solve.steppers.grid import Times
@@ -39,7 +41,7 @@ _MOST_REFINEMENT = 32
 
 def series_of(run: Trajectory) -> PyTree:
     """The default reading of a run: all that was kept."""
-    return {"states": run.states, "flows": run.flows}
+    return {"states": run.states, "flows": run.flows} | ({"switches": run.switches} if run.switches else {})
 
 
 class Batch(eqx.Module):
@@ -128,10 +130,14 @@ def finer_pass(batch: Batch, rows: PyTree, refinement: Scalar) -> Solved:
     def solve(row: PyTree) -> Solved:
         model = batch.build(batch.template, row)
         rough, times, keep = structure_of(model).rough, batch.times, batch.watched(model)
-        runs = jax.lax.map(
-            lambda level: solve_refined(model, times.values, times.substeps(), level, keep=keep, batched=True),
-            jnp.maximum(1, refinement // np.array([1, 2, 4] if rough else [1, 2])),
-        )
+
+        def on_grid(level: Scalar) -> Trajectory:
+            if not has_events(model):
+                return solve_refined(model, times.values, times.substeps(), level, keep=keep, batched=True)
+            substeps, most = times.substeps() * level, times.substeps() * _MOST_REFINEMENT
+            return solve_events(model, times.values, substeps, most_substeps=most, keep=keep, batched=True)[0]
+
+        runs = jax.lax.map(on_grid, jnp.maximum(1, refinement // np.array([1, 2, 4] if rough else [1, 2])))
         fine, coarse, coarsest = (take_rows(runs, at) for at in (0, 1, -1))
         earlier_gap = jnp.where(refinement < 4, np.inf, discrepancy(coarse, coarsest)) if rough else np.inf
         error = halving_error(discrepancy(fine, coarse), earlier_gap, rough)

@@ -20,6 +20,7 @@ from epijax.runtime.rows import row_count, take_rows
 from epijax.runtime.threads import next_device, thread_count
 from epijax.solve.batches.batch import Batch, solve_rows
 from epijax.solve.batches.rows import ResultTable, Solved, describe_failures
+from epijax.solve.events.accuracy import advice_on_rules, room_needed, with_room, with_short_lists
 
 _PIECES_IN_A_CHUNK = 16
 
@@ -87,6 +88,16 @@ def solve_all(batch: Batch, rows: PyTree, sharing: Sharing, inputs: dict[str, An
     return table.rows
 
 
+def solve_with_room(batch: Batch, rows: PyTree, sharing: Sharing, inputs: dict[str, Any] | None = None) -> Solved:
+    """`solve_all` for a batch of whole runs, again with longer lists if a trigger had more switches than they held."""
+    solved = solve_all(batch, rows, sharing, inputs)
+    if room := room_needed(solved.values.get("switches", {})):
+        folder = None if sharing.checkpoint is None else os.path.join(sharing.checkpoint, f"room-{room}")
+        batch = dataclasses.replace(batch, template=with_room(batch.template, room))
+        solved = solve_all(batch, rows, dataclasses.replace(sharing, checkpoint=folder), inputs)
+    return solved
+
+
 def _solve_chunk(batch: Batch, rows: PyTree) -> tuple[Any, ...]:
     return tuple(solve_rows(batch, rows))
 
@@ -94,5 +105,6 @@ def _solve_chunk(batch: Batch, rows: PyTree) -> tuple[Any, ...]:
 def as_runs(solved: Solved, model: Model, times: Float[np.ndarray, " time"]) -> Trajectory:
     """A solved batch as the user sees it, with a warning if any run failed."""
     if failures := describe_failures(solved.status):
+        failures += advice_on_rules(model, solved.status)
         warnings.warn(f"{failures} They are NaN; select the others with runs.ok.", EpijaxWarning, stacklevel=3)
-    return run_of(model, times, **solved.values, error=solved.error, status=solved.status)
+    return with_short_lists(run_of(model, times, **solved.values, error=solved.error, status=solved.status))

@@ -7,11 +7,16 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from epijax.core.events.pulse import has_events, pulses_in
+from epijax.core.events.trigger import rules_in
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory
 from epijax.core.validation.structure import structure_of
 from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, with_status
+from epijax.solve.events.agenda import Agenda
+from epijax.solve.events.stepper import solve_events
 from epijax.solve.families.dispatch import attempt_family
 from epijax.solve.steppers.fixed import solve_fixed
 from epijax.solve.steppers.grid import Times, breaks_of
@@ -21,6 +26,8 @@ def solve_coarsely(model: Model, times: Times, keep: Sequence[str] | None) -> Tr
     """A run at about one step per unit of time, checked against one with half as many."""
     if not model.__is_ode__:
         return attempt_family(model, times, keep)
+    if has_events(model):
+        return _solve_events_coarsely(model, times, keep)
     if structure_of(model).rough:  # two runs that agree prove nothing here: leave it to refinement
         shapes = jax.eval_shape(lambda: eqx.filter(solve_fixed(model, times.values, 1, keep=keep), eqx.is_array))
         return with_status(jax.tree.map(jnp.zeros_like, shapes), jnp.inf)
@@ -31,6 +38,28 @@ def solve_coarsely(model: Model, times: Times, keep: Sequence[str] | None) -> Tr
         return with_status(run, discrepancy(run, on_grid(times.values, half)) / SMOOTH_GAIN)
     run = on_grid(times.values, 1)
     return with_status(run, discrepancy(_every_other(run), on_grid(times.values[::2], 1)) / SMOOTH_GAIN)
+
+
+def _solve_events_coarsely(model: Model, times: Times, keep: Sequence[str] | None) -> Trajectory:
+    def on_grid(values: np.ndarray, substeps: int) -> Trajectory:
+        return solve_events(model, values, substeps, keep=keep, batched=True)[0]
+
+    few = len(times.values) // 8
+    has_few_stops = (
+        len(breaks_of(model)) + sum(few if own.every is not None else len(own.times) for own in pulses_in(model)) < few
+    )
+    has_few_stops &= all(rule.review is None for rule in rules_in(model).values())
+    has_few_stops &= not any(rule.sees for rule in rules_in(model).values()) and not Agenda(model, 1.0).windows
+    if times.substeps() > 1 or not has_few_stops:
+        half = -(-times.substeps() // 2)
+        run = on_grid(times.values, 2 * half)
+        gap = discrepancy(run, on_grid(times.values, half))
+    else:
+        run = on_grid(times.values, 1)
+        gap = discrepancy(_every_other(run), on_grid(times.values[::2], 1))
+        for own in run.switches.values():  # switches cut the steps of both runs alike, so many would hide the error
+            gap = jnp.where(jnp.where(own.status > 0, 0, own.count).sum() > few, jnp.inf, gap)
+    return with_status(run, jnp.inf if structure_of(model).rough else gap / SMOOTH_GAIN)
 
 
 def _every_other(run: Trajectory) -> Trajectory:

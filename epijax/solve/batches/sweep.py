@@ -21,7 +21,7 @@ from epijax.runtime.arrays import as_floats
 from epijax.runtime.errors import InputError, unknown_name
 from epijax.runtime.rows import take_rows
 from epijax.solve.batches.batch import Batch, block_size
-from epijax.solve.batches.chunks import Sharing, as_runs, solve_all
+from epijax.solve.batches.chunks import Sharing, as_runs, solve_with_room
 from epijax.solve.simulate import simulate
 from epijax.solve.steppers.fixed import only_kept
 from epijax.solve.steppers.grid import Times
@@ -65,7 +65,7 @@ def sweep(
     _check_extreme_rows(template, rows)
     template = with_jumps(template, find_jumps(template, times.until))
     batch = Batch(template, with_parameters, times, kept, block_size(template), rows_last=not template.shape)
-    return as_runs(solve_all(batch, rows, sharing), template, times.values)
+    return as_runs(solve_with_room(batch, rows, sharing), template, times.values)
 
 
 def grid(values: Mapping[str, Sequence[Any]]) -> dict[str, np.ndarray]:

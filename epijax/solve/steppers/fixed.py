@@ -34,7 +34,11 @@ Start: TypeAlias = Mapping[str, Scalar | Float[Array, "..."]] | None
 
 
 def slopes_and_rates(
-    frozen: Model, t: Scalar, values: Mapping[str, Any], tallied: Sequence[str], total: Scalar | None = None
+    frozen: Model,
+    t: Scalar,
+    values: Mapping[str, Any],
+    tallied: Sequence[str],
+    total: Scalar | Float[Array, "..."] | None = None,
 ) -> tuple[Values, Values]:
     """Each compartment's rate of change, and the `tallied` flows, for a model without schedules."""
     flows = frozen.flows(t, frozen.state(values) if total is None else State(values, total))
@@ -75,7 +79,7 @@ def only_kept(model: Model, run: Trajectory, keep: Keep) -> Trajectory:
     )
 
 
-def _is_closed(model: Model) -> bool:
+def is_closed(model: Model) -> bool:
     """Whether the living population cannot change: it has no groups, and every flow stays within it."""
     living = set(model.compartments) - {*model.dead, *model.reservoirs}
     ends = {end for flow in structure_of(model).flows.values() for end in (flow.source, flow.target)}
@@ -95,7 +99,7 @@ def _march(
     names = model.compartments
     kept, tallied = split_keep(model, keep)
     # A fixed total saves the sums, and lets XLA drop a compartment that nothing else reads.
-    total = model.state(first).total if _is_closed(model) else None
+    total = model.state(first).total if is_closed(model) else None
     nodes, treedef = jax.tree.flatten(model, is_leaf=is_schedule)
     stage_times = starts[:, None] + lengths[:, None] * inside(np.array(stage_nodes()))[None, :]
     by_step, by_stage = {}, {}

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from epijax.core.events.trigger import switched_off
 from epijax.core.model import AnyModel, Model
 from epijax.core.schedules import is_schedule
 from epijax.core.validation.structure import functions_in, structure_of
@@ -66,7 +67,7 @@ def _probe(model: Model, times: np.ndarray) -> np.ndarray:
 def _flow_totals(model: Model, times: Float[Array, " time"]) -> Float[Array, "time flow"]:
     def totals(t: Scalar) -> Array:
         def freeze(node: PyTree) -> PyTree:  # schedules that report their breaks are held still
-            return node(t if functions_in(node) else 0.0) if is_schedule(node) else node
+            return switched_off(node)(t if functions_in(node) else 0.0) if is_schedule(node) else node
 
         frozen = jax.tree.map(freeze, model, is_leaf=is_schedule)
         flows = frozen.flows(t, frozen.state(mixed_state(frozen)))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from epijax.core.events.pulse import has_events
 from epijax.core.flows import Flow, add_up
 from epijax.core.model import Model
 from epijax.core.parts import resolve
@@ -79,8 +80,13 @@ class Channels:
     noises: tuple[int, ...]
 
     @classmethod
-    def of(cls, model: Model, until: float) -> "Channels":
-        """The channels of a normalised model with known values."""
+    def of(cls, model: Model, until: float, *, takes_events: bool = False) -> "Channels":
+        """The channels of a normalised model with known values, for a solver that `takes_events` or refuses them."""
+        if has_events(model) and not takes_events:
+            raise InputError(
+                "This method cannot follow a trigger or a pulse. Fit the model without stochastic=, or give the "
+                "dates of its switches with ej.Steps."
+            )
         groups, flows = math.prod(model.shape), structure_of(model).flows
         outside = groups * len(model.compartments)
         routes = jax.tree.map(np.asarray, _routes(model, np.linspace(0, until, 9))) if model.shape else {}

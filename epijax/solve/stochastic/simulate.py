@@ -22,7 +22,7 @@ from epijax.runtime.errors import EpijaxWarning, InputError, unknown_name
 from epijax.runtime.kernels import compiled
 from epijax.solve.accuracy import discrepancy
 from epijax.solve.batches.batch import Batch, block_size
-from epijax.solve.batches.chunks import Sharing, as_runs, solve_all
+from epijax.solve.batches.chunks import Sharing, as_runs, solve_with_room
 from epijax.solve.batches.sweep import checked_keep
 from epijax.solve.refinement import refine
 from epijax.solve.steppers.grid import Times
@@ -69,7 +69,8 @@ def simulate_stochastic(
     times, sharing = Times.checked(until, every), Sharing(chunk, executor, checkpoint, progress)
     rows = {"run": np.arange(whole_number("runs", runs), dtype=np.uint32)}
     batch = stochastic_batch(model, times, keep, method, seed, step, verb="simulate_stochastic")
-    return as_runs(solve_all(batch, rows, sharing, {"runs": runs, "seed": seed}), batch.template, times.values)
+    solved = solve_with_room(batch, rows, sharing, {"runs": runs, "seed": seed})
+    return as_runs(solved, batch.template, times.values)
 
 
 def stochastic_batch(
@@ -104,7 +105,11 @@ def stochastic_solver(model: Model, times: Times, method: str, seed: int, step: 
     if method == "exact" and rate_noise_of(model):
         raise InputError('Noise on a rate is drawn step by step, so the method must be "binomial" or "euler".')
     solver = StochasticSolver(
-        Channels.of(model, times.until), method, np.asarray(seed), np.asarray(1), np.zeros((), float_type())
+        Channels.of(model, times.until, takes_events=True),
+        method,
+        np.asarray(seed),
+        np.asarray(1),
+        np.zeros((), float_type()),
     )
     is_smooth_in_time = structure_of(model).opaque_in_time or not all(s.piecewise_constant for s in schedules_in(model))
     if method == "exact" and not is_smooth_in_time:

@@ -5,17 +5,20 @@ Write the output f as a function of the parameters' standard normal scores z. By
     the total Sobol index of z_i  <=  E[(df / dz_i)^2] / Var f.
 """
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from epijax.core.events.trigger import rules_in
 from epijax.core.model import Model
 from epijax.inference.priors.sites import Draw
 from epijax.runtime.arguments import whole_number
 from epijax.runtime.arrays import Array
-from epijax.runtime.errors import InputError
+from epijax.runtime.errors import EpijaxWarning, InputError
 from epijax.runtime.kernels import compiled
 from epijax.runtime.rows import map_rows
 from epijax.solve.batches.batch import Batch
@@ -42,6 +45,13 @@ def dgsm(
     """
     count, seed = whole_number("draws", draws, least=2), whole_number("seed", seed, least=0)
     response = ModelOutput.of(model, output, until, every, "dgsm")
+    if rules := rules_in(response.experiment.example):
+        warnings.warn(
+            f"Derivatives miss the jumps in the output where the trigger {min(rules)!r} gains or loses a switch, or "
+            "waits for another review, so `bound` may be too low. ej.sobol sees them.",
+            EpijaxWarning,
+            stacklevel=2,
+        )
     names, priors = list(response.factors(joint=False)), response.priors
     points = Design("sobol", count, priors.width, seed)[0:count]
     drawn = priors(points)

@@ -1,0 +1,1 @@
+"""What happens at an instant: triggers that switch a parameter, and pulses that move people."""

@@ -1,0 +1,1 @@
+"""Solving a model with triggers and pulses."""

@@ -1,0 +1,168 @@
+"""A trigger as a state machine, with one state for each group that its conditions tell apart.
+
+A group watches its conditions, or waits for a review. Once it decides on another level it waits out the lag, switches,
+waits out what is left of the least time, and watches again.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from epijax.core.events.conditions import Watched
+from epijax.core.events.pulse import NEVER
+from epijax.core.events.trigger import Trigger
+from epijax.core.trajectory import Status
+from epijax.runtime.arrays import Array, Scalar, float_type
+
+Cells = Float[Array, "*cell"]
+Flags = Bool[Array, "*cell"]
+
+QUICK_SWITCHES = 32
+"""So many in a row, each within a small part of a step of the last, are chatter."""
+_QUICK, _QUICK_IF_TIMED = 1e-2, 1e-4
+_WATCHING = 2 * NEVER
+
+
+def resolution(t: Scalar) -> Scalar:
+    """Times closer than this are one instant."""
+    return (1e-12 if float_type() == np.float64 else 1e-6) * (1 + jnp.abs(t))
+
+
+class RuleState(NamedTuple):
+    """Where a rule stands.
+
+    Attributes:
+        target: the level decided on, which differs from `level` during the lag.
+        timer: when it next acts unprompted.
+        rises, switched: the times that it has gone up, and has switched at all.
+        last, burst: when it last switched, and how many quick switches in a row that made.
+    """
+
+    level: Cells
+    target: Cells
+    timer: Cells
+    rises: Cells
+    switched: Cells
+    last: Cells
+    burst: Cells
+    status: Cells
+
+
+class Rule(NamedTuple):
+    """A trigger with states of this `shape`, in a run whose longest step is `unit`."""
+
+    trigger: Trigger
+    shape: tuple[int, ...]
+    unit: Scalar
+
+    def initial(self) -> RuleState:
+        """Off, until its start."""
+        zeros, start = jnp.zeros(self.shape), self.trigger.start
+        first = start if self.trigger.review is None else self._review_from(jnp.asarray(start))
+        return RuleState(zeros, zeros, zeros + first, zeros, zeros, zeros - NEVER, zeros, zeros)
+
+    def conditions(self, t: Scalar, y: Watched) -> list[Cells]:
+        """The value of each condition, with those for entering a tier first."""
+        trigger = self.trigger
+        t = t if trigger.origin is None else t - trigger.origin
+        conditions = (*trigger.entering, *trigger.leaving)
+        return [jnp.broadcast_to(jnp.asarray(condition(t, y), float), self.shape) for condition in conditions]
+
+    def watches(self, state: RuleState) -> list[Flags]:
+        """For each condition, where its turning true would make the rule decide at once."""
+        watching = state.timer == _WATCHING
+        up = [watching & self._may_rise(state) & (state.level <= tier) for tier in range(len(self.trigger.entering))]
+        return up + [watching & (state.level == tier + 1) for tier in range(len(self.trigger.leaving))]
+
+    def next_time(self, state: RuleState) -> Scalar:
+        """When it next acts unprompted, in any group."""
+        if self.trigger.end is None:
+            return state.timer.min()
+        is_open = (state.level > 0) | (state.timer != NEVER)
+        return jnp.where(is_open & (self.trigger.end <= state.timer), self.trigger.end, state.timer).min()
+
+    def act(
+        self, state: RuleState, t: Scalar, is_due: Flags, may_decide: Flags, values: list[Cells]
+    ) -> tuple[RuleState, Flags]:
+        """The state after the instant `t`, at which the conditions have these `values`; and where it switched.
+
+        Args:
+            is_due: whether the run stopped here for this rule's `next_time`.
+            may_decide: whether all else that changes the conditions at this instant has happened.
+        """
+        trigger, now = self.trigger, t + resolution(t)
+        rings = is_due & (state.timer <= now)
+        level, ends = jnp.where(rings, state.target, state.level), False
+        if trigger.end is not None:
+            ends = is_due & (trigger.end <= now)
+            level = jnp.where(ends, 0.0, level)
+        switched = level != state.level
+        state = self._switch(state, t, level, switched)
+
+        # The lag runs within the least time, so that a level can last exactly that long.
+        wait = jnp.where(switched, self._hold(level) - trigger.lag, 0.0)
+        if trigger.review is None:
+            timer = jnp.where(rings, jnp.where(wait > 0, t + wait, _WATCHING), state.timer)
+            decides: Flags = (timer == _WATCHING) & may_decide
+        else:
+            after_last = now + resolution(t) - jnp.where(switched, trigger.lag, 0.0)
+            timer = jnp.where(
+                rings,
+                self._review_from(jnp.maximum(t + jnp.maximum(wait, 0.0), after_last + 2 * resolution(t))),
+                state.timer,
+            )
+            decides = rings & ~switched
+        wanted, contradicts = self._wanted(state, values)
+        decided = decides & (wanted != level) & jnp.logical_not(ends)
+        state = state._replace(
+            target=jnp.where(ends, 0.0, jnp.where(decided, wanted, state.target)),
+            timer=jnp.where(ends, NEVER, jnp.where(decided, t + trigger.lag, timer)),
+            status=jnp.where(decided & contradicts, float(Status.CONTRADICTORY), state.status),
+        )
+        return state, switched
+
+    def _switch(self, state: RuleState, t: Scalar, level: Cells, switched: Flags) -> RuleState:
+        is_timed = (self.trigger.lag > 0) | jnp.any(self.trigger.hold > 0) | (self.trigger.review is not None)
+        is_quick = t - state.last < self.unit * jnp.where(is_timed, _QUICK_IF_TIMED, _QUICK)
+        burst = jnp.where(switched, jnp.where(is_quick, state.burst + 1, 0.0), state.burst)
+        return state._replace(
+            level=level,
+            rises=state.rises if self.trigger.limit is None else state.rises + (level > state.level),
+            switched=state.switched + switched,
+            last=jnp.where(switched, t, state.last),
+            burst=burst,
+            status=jnp.where(burst >= QUICK_SWITCHES, float(Status.CHATTERING), state.status),
+        )
+
+    def _wanted(self, state: RuleState, values: list[Cells]) -> tuple[Cells, Flags]:
+        """The level that the conditions call for, and whether one of them would undo that move at once."""
+        tiers, may_rise = len(self.trigger.entering), self._may_rise(state)
+        enters, leaves = [may_rise & (own > 0) for own in values[:tiers]], [own > 0 for own in values[tiers:]]
+        wanted = state.level
+        for tier in reversed(range(len(leaves))):
+            wanted = jnp.where((wanted == tier + 1) & leaves[tier], float(tier), wanted)
+        for tier in range(tiers):
+            wanted = jnp.where((state.level <= tier) & enters[tier], tier + 1.0, wanted)
+        contradicts = jnp.zeros(self.shape, bool)
+        for tier in range(len(leaves)):
+            crosses = (wanted == tier + 1) | ((wanted <= tier) & (tier < state.level))
+            contradicts |= crosses & enters[tier] & leaves[tier]
+        return wanted, contradicts
+
+    def _may_rise(self, state: RuleState) -> Flags | bool:
+        return True if self.trigger.limit is None else state.rises + 1 <= self.trigger.limit
+
+    def _hold(self, level: Cells) -> Cells:
+        hold = jnp.asarray(self.trigger.hold)
+        return hold[level.astype(int)] if hold.ndim else hold
+
+    def _review_from(self, t: Cells) -> Cells:
+        """The first review at `t` or later."""
+        review, start, t = jnp.asarray(self.trigger.review), self.trigger.start, t - resolution(t)
+        if not review.ndim:
+            return start + review * jnp.maximum(jnp.ceil((t - start) / review), 0.0)
+        review = review if self.trigger.origin is None else review + self.trigger.origin
+        review = review.reshape((1,) * t.ndim + (-1,))
+        return jnp.where(review >= t[..., None], review, NEVER).min(axis=-1)
