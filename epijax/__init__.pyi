@@ -33,6 +33,7 @@ from .analysis.thresholds.sensitivity import elasticities as elasticities
 from .control.compare import Comparison as Comparison
 from .control.compare import compare as compare
 from .control.optimize import optimize as optimize
+from .control.problem.campaign import Campaign as Campaign
 from .control.problem.constraints import AtLeast as AtLeast
 from .control.problem.constraints import AtMost as AtMost
 from .control.problem.controls import Add as Add
@@ -46,6 +47,7 @@ from .control.problem.objectives import TotalDeaths as TotalDeaths
 from .control.problem.objectives import TotalInfections as TotalInfections
 from .control.problem.vaccination import Doses as Doses
 from .control.problem.vaccination import Vaccinate as Vaccinate
+from .control.problem.variables import Between as Between
 from .control.results.plan import Plan as Plan
 from .control.tradeoff import Tradeoff as Tradeoff
 from .control.tradeoff import tradeoff as tradeoff

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from epijax.control.problem.constraints import Constraint
-from epijax.control.problem.controls import Control
 from epijax.control.problem.definition import SolverOptions, describe_epidemic, describe_problem
 from epijax.control.problem.functionals import RunFunction
+from epijax.control.problem.variables import Control
 from epijax.control.results.plan import Plan, plan_of, warm_start
 from epijax.control.solver.solve import solve
 from epijax.control.verification.diagnostics import warn
@@ -43,7 +43,8 @@ def optimize(
         model: a model, a model with priors, or a posterior. With a posterior the plan's clock starts at the last
             observation, where each draw goes on from its own state.
         until: the length of the plan.
-        controls: by name, such as `{"beta": ej.Reduce(max=0.5, every=7)}`.
+        controls: by name, such as `{"beta": ej.Reduce(max=0.5, every=7)}`. `ej.Between` leaves open a number in a
+            rule, in an `ej.Campaign` or in the model.
         minimize: any function of the run that JAX can trace and that returns one number.
         subject_to: `AtMost` and `AtLeast` constraints.
         every: the spacing of the run's output times.
@@ -53,7 +54,7 @@ def optimize(
         held_out: the number of other draws to verify the plan on, as far as a posterior has them.
         starts: the number of starting policies: 3 by default, or with a `guess` only that.
         guess: an earlier plan to start from.
-        max_evaluations: the most gradients to spend on one start.
+        max_evaluations: the most gradients to spend on one start; for a rule, the most policies to try on one grid.
 
     Returns:
         The `Plan`: its levels, its run and objective by a tight solve, and whether it is feasible and converged.

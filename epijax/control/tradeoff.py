@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from epijax.control.problem.constraints import AtMost, Constraint
-from epijax.control.problem.controls import Control
 from epijax.control.problem.definition import SolverOptions, describe_epidemic, describe_problem
 from epijax.control.problem.functionals import RunFunction
+from epijax.control.problem.variables import Control
 from epijax.control.results.plan import Plan, plan_of, warm_start
 from epijax.control.results.tables import number
 from epijax.control.solver.solve import solve

@@ -101,7 +101,7 @@ def integrate(
         return integrate_family(model, times, FINEST_SUBSTEPS if method.stiff else method.substeps, keep, stop)
     if _has_events(model, start):
         substeps = method.steps_with_events
-        return solve_events(model, times, substeps, keep=keep, stop=stop, differentiable=True, batched=batched)[0]
+        return solve_events(model, times, substeps, keep=keep, stop=stop, differentiable=True, batched=batched)
     if method.stiff:
         return _solve_stiff(model, times, 100 * reference_tolerance(), keep=keep, start=start, stop=stop)
     return solve_fixed(model, times, method.substeps, keep=keep, start=start, stop=stop, batched=batched)
@@ -123,10 +123,7 @@ def reference_solution(
     if _is_family(model, start):
         return reference_solution_of_family(model, times, stiff, keep, stop)
     if _has_events(model, start):
-        _, run, error = refined(
-            model, times, 2, FINEST_WITH_EVENTS if stiff else _MOST_SUBSTEPS, 100 * reference_tolerance(), keep, stop
-        )
-        return void_if_unsolved(dataclasses.replace(run, error=error))
+        return reference_with_events(model, times, stiff=stiff, keep=keep, stop=stop)
     if stiff:
         return _solve_stiff(
             model, times, reference_tolerance(), keep=keep, start=start, stop=stop, differentiable=False
@@ -135,6 +132,21 @@ def reference_solution(
     from epijax.solve.steppers.reference import solve_reference  # which imports diffrax
 
     return solve_reference(model, times, reference_tolerance(), keep=keep, start=start, stop=stop)
+
+
+def reference_with_events(
+    model: Model,
+    times: Float[Array, " time"],
+    *,
+    stiff: bool = False,
+    keep: Keep = None,
+    stop: Scalar | None = None,
+    corners: bool = False,
+) -> Trajectory:
+    """The `reference_solution` of a model with triggers or pulses, by step doubling. See `solve_events`."""
+    most = FINEST_WITH_EVENTS if stiff else _MOST_SUBSTEPS
+    _, run, error = refined(model, times, 2, most, 100 * reference_tolerance(), keep, stop, corners=corners)
+    return void_if_unsolved(dataclasses.replace(run, error=error))
 
 
 def _solve_stiff(model: Model, times: Float[Array, " time"], allowed: float, **options: PyTree) -> Trajectory:

@@ -3,39 +3,35 @@
 import abc
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from epijax.control.problem.constraints import AtMost
-from epijax.control.problem.parameterisation import Effect, FixedIntervals, MovableBlock, OnParameter, Parameterisation
+from epijax.control.problem.events import AddedRule
+from epijax.control.problem.parameterisation import Effect, FixedIntervals, MovableBlock, OnParameter
+from epijax.control.problem.variables import Control, DecisionVariables, OpenNumbers
+from epijax.core.events.trigger import Trigger
 from epijax.core.labels import by_label, names_a_group, without_labels
 from epijax.core.model import Model
-from epijax.core.parameters import get_parameter, named_nodes
+from epijax.core.parameters import get_parameter, named_nodes, unknowns
 from epijax.core.schedules import is_schedule
 from epijax.core.trajectory import Trajectory
 from epijax.runtime.arguments import positive_number
 from epijax.runtime.arrays import Array, Scalar, as_floats, namespace
 from epijax.runtime.errors import InputError, unknown_name
+from epijax.runtime.trees import changed
 from epijax.solve.steppers.grid import Times
 
 # A block that starts at exactly 0, or has no length, has no derivative to move it by.
 _NUDGE = 1e-7
 _LEVELS = ("max", "min", "in_force", "values")
+_SET_BY_A_RULE = ("max", "min", "every", "by_group", "max_change", "values")
 
 PerGroup = Scalar | ArrayLike | Mapping[str, Scalar | ArrayLike]
 """Numbers, which may be labelled by group."""
-
-
-class DecisionVariables(NamedTuple):
-    """A control's parameterisation, the range of each of its variables, and the constraints that it brings."""
-
-    parameterisation: Parameterisation
-    lower: np.ndarray
-    upper: np.ndarray
-    limits: tuple[AtMost, ...] = ()
 
 
 def non_negative(name: str, value: object, *, most: float = np.inf, single: bool = False) -> np.ndarray:
@@ -48,26 +44,6 @@ def non_negative(name: str, value: object, *, most: float = np.inf, single: bool
         rule = "of at least 0" if most == np.inf else f"from 0 to {most:g}"
         raise InputError(f"{name} must be {'a number' if single else 'numbers'} {rule}; got {value!r}.")
     return array
-
-
-class Control(abc.ABC):
-    """Something that a policy can change."""
-
-    @abc.abstractmethod
-    def lay_out(self, name: str, model: Model, until: float) -> DecisionVariables:
-        """This control under the name `name`, for an example of the model and a horizon."""
-
-    @abc.abstractmethod
-    def with_values(self, values: Array, until: float) -> Self:
-        """The same control, with its variables fixed at `values`, and lifted by `until` however long the run."""
-
-    def __repr__(self) -> str:
-        given = [
-            f"{field.name}={value!r}"
-            for field in dataclasses.fields(self)  # type: ignore[arg-type]
-            if (value := getattr(self, field.name)) is not field.default
-        ]
-        return f"{type(self).__name__}({', '.join(given)})"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -83,6 +59,7 @@ class Stepped(Control):
     max_change: float | None = None
     in_force: PerGroup | None = None
     values: PerGroup | None = None
+    rule: Trigger | None = None
 
     _highest = np.inf
 
@@ -96,6 +73,13 @@ class Stepped(Control):
         for name in _LEVELS:
             if getattr(self, name) is not None:
                 non_negative(f"{kind}'s {name}", getattr(self, name), most=self._highest)
+        if self.rule is None:
+            return
+        if not isinstance(self.rule, Trigger):
+            raise InputError(f"{kind}'s rule must be an ej.Trigger of its levels; got {self.rule!r}.")
+        for field in dataclasses.fields(self):
+            if field.name in _SET_BY_A_RULE and not np.array_equal(getattr(self, field.name), field.default):  # type: ignore[arg-type]
+                raise InputError(f"{kind}'s rule sets its levels and their times, so leave out {field.name}=.")
 
     @abc.abstractmethod
     def effect(self, name: str, model: Model, shape: tuple[int, ...]) -> Effect:
@@ -129,6 +113,8 @@ class Stepped(Control):
 
     def lay_out(self, name: str, model: Model, until: float) -> DecisionVariables:
         edges = self.edges(name, until)
+        if self.rule is not None:
+            return self._lay_out_rule(name, self.rule, model, float(edges[-1]), until)
         groups, spread = _groups(name, self.by_group, model)
         shape = (len(edges) - 1, *groups)
         own = self._in_group_order(name, model)
@@ -138,6 +124,19 @@ class Stepped(Control):
             raise InputError(f"The control {name!r} needs min at most max; got min={self.min}, max={self.max}.")
         steps = FixedIntervals(name, own.effect(name, model, shape), shape, tuple(edges.tolist()), spread, model.shape)
         return DecisionVariables(steps, lower, upper, own._change_limits(name, shape))
+
+    def _lay_out_rule(self, name: str, rule: Trigger, model: Model, end: float, until: float) -> DecisionVariables:
+        if unknowns(rule):
+            raise InputError(f"The rule of {name!r} needs numbers or ej.Between; a prior belongs in the model.")
+        numbers = OpenNumbers.of(rule)
+        extremes = numbers.extremes(changed(rule, name=rule.name or name))
+        for own in extremes:
+            own.check(own.name)
+            if non_negative(f"The levels in the rule of {name!r}", own.values, most=self._highest).ndim > 1:
+                raise InputError(f"The rule of {name!r} needs one number for each level; got {rule.values!r}.")
+        effect = self.effect(name, model, (1,))
+        added = AddedRule(name, extremes[0], numbers.places, effect, float(self.start), end, end < until)
+        return DecisionVariables(added, numbers.lower, numbers.upper)
 
     def _change_limits(self, name: str, shape: tuple[int, ...]) -> tuple[AtMost, ...]:
         if self.max_change is None or (shape[0] == 1 and self.in_force is None):
@@ -152,7 +151,10 @@ class Stepped(Control):
         return (AtMost(changes, self.max_change, name=f"change in {name}"),)
 
     def with_values(self, values: Array, until: float) -> Self:
-        return dataclasses.replace(self, values=values, end=min(self.end or until, until))
+        end = min(self.end or until, until)
+        if self.rule is not None:
+            return dataclasses.replace(self, rule=OpenNumbers.of(self.rule).filled(self.rule, values), end=end)
+        return dataclasses.replace(self, values=values, end=end)
 
 
 def _groups(name: str, by_group: bool | str, model: Model) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -227,6 +229,8 @@ class Reduce(_OnParameter):
         in_force: the level that holds until `start`, and that the parameter already reflects, as a beta fitted
             during a lockdown does. A lower level then raises the parameter. `max_change` counts from it.
         values: fixed levels, which make this a scenario rather than something to optimise.
+        rule: an `ej.Trigger` whose values are the levels, in place of one level in each interval. Its times are on the
+            plan's clock, and any of its numbers may be an `ej.Between`, to be optimised.
         parameter: the parameter's name, if it is not the control's. It lets two controls act on one parameter.
     """
 

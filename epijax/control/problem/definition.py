@@ -15,21 +15,27 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from epijax.control.problem.campaign import Campaign
 from epijax.control.problem.constraints import Constraint, Inequality, fraction
-from epijax.control.problem.controls import Control
 from epijax.control.problem.dynamics import ControlledRun, Dynamics, Policy
 from epijax.control.problem.epidemic import DrawSets, Epidemic, run_count
+from epijax.control.problem.events import AddedRule, Choices
 from epijax.control.problem.functionals import Functional, RunFunction
+from epijax.control.problem.parameterisation import FixedIntervals, Parameterisation
 from epijax.control.problem.vaccination import Immunisation
+from epijax.control.problem.variables import Between, Control
+from epijax.core.events.pulse import pulses_in
+from epijax.core.events.trigger import is_trigger, rules_in
 from epijax.core.model import Model
-from epijax.core.parameters import has_priors, normalise
+from epijax.core.parameters import has_priors, normalise, unknowns
 from epijax.core.schedules import Schedule
-from epijax.core.validation.events import require_meaning
+from epijax.core.validation.events import check_events, with_traced_conditions
 from epijax.core.validation.values import is_abstract, prepare
 from epijax.runtime.arguments import whole_number
 from epijax.runtime.arrays import Array, along_first_axis, as_floats
 from epijax.runtime.errors import InputError
 from epijax.runtime.rows import take_rows
+from epijax.runtime.trees import changed
 from epijax.solve.engine import Method
 from epijax.solve.steppers.grid import Times
 from epijax.solve.steppers.jumps import find_jumps, with_jumps
@@ -39,7 +45,14 @@ Position = Float[np.ndarray, " variable"]
 Outcomes = list[Float[np.ndarray, "draw ..."]]
 """The objective's value on each draw, then each constraint's."""
 
-_RANDOM_FIELDS = ("states", "flows", "between", "corners", "model")  # of a run: those that differ from draw to draw
+_RANDOM_FIELDS = (
+    "states",
+    "flows",
+    "between",
+    "corners",
+    "model",
+    "switches",
+)  # of a run: those that differ from draw to draw
 
 
 class SolverOptions(NamedTuple):
@@ -84,16 +97,37 @@ class ControlProblem:
         if not isinstance(controls, Mapping) or not all(
             isinstance(name, str) and isinstance(control, Control) for name, control in controls.items()
         ):
+            if isinstance(controls, Mapping) and any(map(is_trigger, controls.values())):
+                raise InputError(
+                    "A trigger becomes a control by setting a level, as in "
+                    "{'beta': ej.Reduce(rule=ej.Trigger([0, 0.7], on=..., off=...))}."
+                )
             raise InputError(f"controls must be a dict such as {{'beta': ej.Reduce(max=0.5)}}; got {controls!r}.")
+        if epidemic.offset and (settings := [name for name, own in controls.items() if isinstance(own, Between)]):
+            raise InputError(
+                f"To choose {settings[0]} would change the past that was fitted. Put ej.Between in a control's "
+                "rule=, or in an ej.Campaign, which start where the data end."
+            )
         # Controls that wrap the model go last, so that the others find its parameters under their own names.
-        ordered = sorted(controls, key=lambda name: isinstance(controls[name], Immunisation))
+        kinds = (Between, Immunisation, Campaign)
+        ordered = sorted(controls, key=lambda name: np.dot([-1, 1, 2], [isinstance(controls[name], k) for k in kinds]))
         parts = [controls[name].lay_out(name, epidemic.example, epidemic.times.until) for name in ordered]
         parameterisations = tuple(part.parameterisation for part in parts)
         dynamics = Dynamics(epidemic.model, parameterisations, epidemic.times, epidemic.offset, epidemic.method)
         lower = np.concatenate([np.empty(0), *(part.lower.ravel() for part in parts)])
         upper = np.concatenate([np.empty(0), *(part.upper.ravel() for part in parts)])
         limits = tuple(limit for part in parts for limit in part.limits)
+        if dynamics.has_events:
+            dynamics = _with_checked_events(dynamics, epidemic.example, lower, upper)
+        if any(rule.is_noisy for rule in dynamics.rules.values()):
+            epidemic = epidemic.with_noisy_reports()
         return cls(epidemic, dynamics, dict(controls), lower, upper, limits)
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether outcomes move in jumps, and the open variables are few enough to search without gradients."""
+        parts = self.dynamics.split(self.upper > self.lower)
+        return bool(self.dynamics.rules) and not any(isinstance(own, FixedIntervals) and at.any() for own, at in parts)
 
     @functools.cached_property
     def constraints(self) -> dict[str, Constraint]:
@@ -175,13 +209,33 @@ class ControlProblem:
                 f"The bound of the constraint {name!r} must be a number, or match its function's shape "
                 f"{shape}, which must not be empty; got {constraint.bound!r}."
             )
-        varies = self.draws.training is not None and functional.reads(*_RANDOM_FIELDS)
+        fields = (*_RANDOM_FIELDS, *(("controls", "pieces") if self.dynamics.rules else ()))
+        varies = self.draws.training is not None and functional.reads(*fields)
         is_chance = varies and constraint.probability is not None
         applies = np.asarray(np.isfinite(bound))
         if now and functional.reads(*_RANDOM_FIELDS) and shape[:1] in (times.shape, times[1:].shape):
             applies = applies & along_first_axis(times[-len(bound) :] > now, bound)  # the past cannot be changed
         bound, level = as_floats(np.where(applies, bound, 0.0)), as_floats(constraint.probability if is_chance else 1)
         return Inequality(functional, bound, applies, level, constraint.sign, varies, is_chance)
+
+
+def _with_checked_events(dynamics: Dynamics, example: Model, lower: Policy, upper: Policy) -> Dynamics:
+    """Check the controls' rules and pulses against the model, and trace the user's own conditions."""
+    model = dynamics.controlled(example, as_floats(lower), None)
+    check_events(model)
+    rules = rules_in(with_traced_conditions(model))
+
+    def traced(control: Parameterisation | Choices) -> Parameterisation | Choices:
+        if not isinstance(control, AddedRule) or control.template.follows:
+            return control
+        rule = rules[control.rule_name]
+        return changed(control, template=changed(control.template, on=rule.on, off=rule.off))
+
+    latest = dynamics.controlled(example, as_floats(upper), None)
+    end, own_pulses = dynamics.offset + dynamics.times.until, pulses_in(dynamics.model)
+    go_on = bool(rules_in(example)) or any(own.every is not None or unknowns([own.at]) for own in own_pulses)
+    go_on |= any(np.max(own.at) > end for own in pulses_in(latest))
+    return dataclasses.replace(dynamics, controls=tuple(map(traced, dynamics.controls)), events_go_on=bool(go_on))
 
 
 def _name_of(constraint: Constraint, number: int) -> str:
@@ -200,7 +254,6 @@ def describe_epidemic(given: object, times: Times, seed: int, verb: str) -> Epid
         from epijax.control.problem.uncertain import uncertain_epidemic  # numpyro is slow to import
 
         epidemic = uncertain_epidemic(given, times, seed, verb)
-    require_meaning(epidemic.example, verb)
     if is_abstract(epidemic.example):
         raise InputError(f"{verb} cannot run under jit, grad or vmap; got a model with traced values.")
     jumps = find_jumps(epidemic.example, epidemic.offset + times.until)
@@ -221,6 +274,6 @@ def describe_problem(
         raise InputError("controls must name something to optimise, such as {'beta': ej.Reduce(max=0.5)}; got none.")
     level = None if cvar is None else fraction("cvar", cvar)
     probabilities = [given.probability for given in subject_to if given.probability is not None]
-    draws = epidemic.split_draws(options.draws, options.held_out, probabilities)
-    level = level if epidemic.available else None
+    draws = problem.epidemic.split_draws(options.draws, options.held_out, probabilities)
+    level = level if problem.epidemic.available else None
     return dataclasses.replace(problem, minimize=minimize, subject_to=tuple(subject_to), draws=draws, cvar=level)

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from epijax.control.problem.dynamics import Draws
+from epijax.control.problem.dynamics import NOISE, Draws
 from epijax.core.model import Model
+from epijax.runtime.arrays import as_floats
 from epijax.runtime.errors import InputError
 from epijax.runtime.rows import take_rows
 from epijax.solve.engine import Method
@@ -57,6 +58,14 @@ class Epidemic:
     available: float = 0.0
     take: Callable[[int], Draws] = lambda count: None
     warnings: tuple[str, ...] = ()
+
+    def with_noisy_reports(self) -> "Epidemic":
+        """The same, with each draw numbered for the noise that its rules see. Even a known model then has draws."""
+
+        def take(count: int) -> Draws:
+            return (self.take(count) or {}) | {NOISE: as_floats(np.arange(count))}
+
+        return dataclasses.replace(self, available=self.available or np.inf, take=take)
 
     def split_draws(self, draws: int, held_out: int, probabilities: Sequence[float]) -> DrawSets:
         """Three sets with no draw in common. A small posterior is shared out among them."""

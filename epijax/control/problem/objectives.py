@@ -105,7 +105,7 @@ def _weighted(name: str, weights: PerGroup, by_group: Array, axes: Axes) -> Arra
 class Peak:
     """The most people in these compartments together, over all groups, at any time: `Peak("H", "C")`.
 
-    Unlike `run["I"].max()`, it sees between the output times, and the corner where a `Block` starts.
+    Unlike `run["I"].max()`, it sees between the output times, and the corner at a `Block`, a pulse or a switch.
     """
 
     compartments: tuple[str, ...]
@@ -152,6 +152,11 @@ class EventualSize:
                 f"EventualSize needs a system of ODEs; got {type(run.model).__name__}. "
                 "Minimise ej.TotalInfections() over a run that goes on well past the controls' end=."
             )
+        if run.events_go_on:
+            raise InputError(
+                "EventualSize cannot follow the model's own triggers and pulses past the end of the run. "
+                "Minimise ej.TotalInfections() over a longer one."
+            )
         return during + _infections_after(run.model, *end_of(run))
 
 
@@ -168,6 +173,7 @@ class Cost:
     Args:
         prices: by name. A control's price is for one unit of time at level 1, a compartment's is for one person
             for one unit of time, and a flow's is for each person who moves. Each may be by group.
+            A trigger in the model counts as a control whose level is its tier.
             A flow goes before a control of the same name, so "vaccination" is for each person vaccinated.
         power: the cost of a control goes as its level to this power. At 2, strict measures cost disproportionately.
         discount: the rate of discounting per unit time: 0.03 / 365 for 3% a year in days.
@@ -210,4 +216,5 @@ class Cost:
                 "control, flow or compartment", name, [*run.pieces, *run.flows, *run.states], where="Cost"
             )
         elapsed = -xp.expm1(-self.discount * times) / self.discount if self.discount else times
-        return xp.tensordot(xp.diff(elapsed), rates, axes=1)
+        lengths = xp.diff(elapsed, axis=0)  # a rule has other times in each group
+        return (lengths * rates).sum(axis=0) if lengths.ndim > 1 else xp.tensordot(lengths, rates, axes=1)

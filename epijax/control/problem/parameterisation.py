@@ -15,10 +15,11 @@ from epijax.core.parameters import get_parameter, with_parameters
 from epijax.core.schedules import Schedule, Steps, Tabulated
 from epijax.runtime.arrays import Array, along_first_axis, as_floats, namespace
 from epijax.runtime.errors import InputError
+from epijax.runtime.trees import changed
 
 Values = Float[Array, "..."]
 """One control's decision variables, in its parameterisation's `shape`."""
-Pieces = tuple[Float[Array, " edge"], Float[Array, "piece *group"]]
+Pieces = tuple[Float[Array, "edge ..."], Float[Array, "piece ..."]]
 """The times at which a level changes, and the level between them. It is 0 outside."""
 
 
@@ -29,6 +30,10 @@ class Level(Steps):
 
     def breaks(self) -> list[Array]:
         return super().breaks() if self.reported is None else [np.array(self.reported)]
+
+    def is_past(self, since: float) -> Array:
+        """Which of the values hold before the control starts, or in stretches that end by the time `since`."""
+        return namespace(self).concatenate([np.array([True]), self.at[1:] <= since, np.array([False])])
 
 
 class Adjusted(Tabulated):
@@ -64,10 +69,8 @@ class Effect(eqx.Module):
 
     def __call__(self, model: Model, level: Level, since: float) -> Model:
         """The same, with no effect before the control starts, nor in stretches that end by the time `since`."""
-        xp = namespace(self, level)
-        is_past = xp.concatenate([np.array([True]), level.at[1:] <= since, np.array([False])])
-        values = xp.where(along_first_axis(is_past, level.values), self.held, level.values)
-        return self.apply(model, Level(values, at=level.at, reported=level.reported))
+        is_past = along_first_axis(level.is_past(since), level.values)
+        return self.apply(model, changed(level, values=namespace(self, level).where(is_past, self.held, level.values)))
 
 
 class OnParameter(Effect):
@@ -85,8 +88,7 @@ class OnParameter(Effect):
     def apply(self, model: Model, level: Level) -> Model:
         change = level.values - self.held
         factor = 1 + self.slope * change / (1 + self.slope * self.held) if self.slope else change
-        schedule = Level(factor, at=level.at, reported=level.reported)
-        adjusted = Adjusted(get_parameter(model, self.parameter), schedule, not self.slope)
+        adjusted = Adjusted(get_parameter(model, self.parameter), changed(level, values=factor), not self.slope)
         return with_parameters(model, {self.parameter: adjusted})
 
 

@@ -15,8 +15,9 @@ from jaxtyping import Float, PyTree
 
 from epijax.analysis.reproduction import effective_reproduction_number, has_reproduction_number
 from epijax.control.problem.definition import ControlProblem, Outcomes
-from epijax.control.problem.dynamics import ControlledRun, Draws, Dynamics, Policy, end_of
+from epijax.control.problem.dynamics import ControlledRun, Draws, Dynamics, Policy, end_of, on_coarser_grid
 from epijax.control.problem.epidemic import run_count
+from epijax.control.problem.events import AddedRule
 from epijax.control.problem.functionals import Functional
 from epijax.core.trajectory import Status, Trajectory
 from epijax.runtime.arrays import Array, as_floats
@@ -27,6 +28,7 @@ from epijax.runtime.threads import map_on_cores
 from epijax.runtime.trees import has_shape
 from epijax.solve.accuracy import status_of
 from epijax.solve.engine import Method
+from epijax.solve.events.accuracy import raise_if_stopped, with_short_lists
 
 
 class ReferenceSolution(NamedTuple):
@@ -61,7 +63,6 @@ def _follows_path(functional: Functional, run: ControlledRun) -> bool:
 def _measure(fixed: tuple[list[Functional], list[Functional], int], run: ControlledRun) -> list[tuple[Array, ...]]:
     """For each functional: its value, its value on the solver's grid, and its lowest and highest."""
     functionals, coarse, stride = fixed
-    sparse = {name: path[:, stride - 1 :: stride] for name, path in run.between.items()}
 
     def shifted(functional: Functional, between: Mapping[str, Array]) -> Array:
         states = {name: jnp.concatenate([between[name], path[-1:]]) for name, path in run.states.items()}
@@ -72,7 +73,7 @@ def _measure(fixed: tuple[list[Functional], list[Functional], int], run: Control
         seen = value[None]
         if next(iter(run.between.values())).size and _follows_path(functional, run):
             seen = jnp.concatenate([seen, jax.vmap(shifted, in_axes=(None, 1))(functional, dict(run.between))])
-        on_grid = solvers(dataclasses.replace(run, between=sparse)) if solvers.reads("between") else value
+        on_grid = solvers(on_coarser_grid(run, stride)) if solvers.reads("between") else value
         return value, on_grid, seen.min(axis=0), seen.max(axis=0)
 
     return list(map(measure, functionals, coarse))
@@ -109,10 +110,12 @@ class ReferenceSolver:
         outcomes, on_grid, lowest, highest = map(list, zip(*measured, strict=True))
         first = take_rows(runs, (0, ...))
         if draws:
-            run = dataclasses.replace(runs, t=first.t, controls=first.controls)
+            ruled = {own.name for own in self._dynamics.controls if isinstance(own, AddedRule)}
+            controls = {name: (runs if name in ruled else first).controls[name] for name in first.controls}
+            run = dataclasses.replace(runs, t=first.t, controls=controls)
         else:
             run = dataclasses.replace(first, model=eqx.combine(first.model, self._statics.model), error=np.nan)
-        return ReferenceSolution(run, outcomes, on_grid, list(zip(lowest, highest, strict=True)), rt)
+        return ReferenceSolution(with_short_lists(run), outcomes, on_grid, list(zip(lowest, highest, strict=True)), rt)
 
     def _one(self, policy: Policy, draws: Draws, row: int) -> PyTree:
         draw = take_rows(draws, (row, ...))
@@ -124,7 +127,16 @@ class ReferenceSolver:
                 "The model could not be solved under this policy: its solution is not finite, or the solver stalled. "
                 "Look for a division by an empty compartment, or a rate that grows without bound."
             )
+        raise_if_stopped(run)
+        for name, own in run.switches.items():
+            if np.max(own.count) > own.times.shape[-1]:
+                raise SolveError(
+                    f"The trigger {name!r} switches {np.max(own.count):,.0f} times, more than the "
+                    f"{own.times.shape[-1]} that a plan can list. Widen its gap, or give it hold=."
+                )
         measured = self._measure(dataclasses.replace(run, status=None))
         if draw is not None:  # a batch keeps no model
-            run = Trajectory(run.t, run.states, run.flows, np.nan, run.status, run.controls, run.order, run.axes)
+            run = Trajectory(
+                run.t, run.states, run.flows, np.nan, run.status, run.controls, run.order, run.axes, run.switches
+            )
         return run, measured, rt

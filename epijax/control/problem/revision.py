@@ -1,13 +1,14 @@
 """The problem of revising a plan that is under way, as in receding-horizon control: the past is fixed."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from epijax.control.problem.controls import non_negative
 from epijax.control.problem.definition import ControlProblem, SolverOptions, describe_epidemic, describe_problem
 from epijax.control.problem.dynamics import Policy
+from epijax.control.problem.events import Choices
 from epijax.control.problem.parameterisation import MovableBlock, OnParameter, Parameterisation, Values
 from epijax.core.model import Model
 from epijax.runtime.arrays import as_floats
@@ -29,6 +30,11 @@ def revised_problem(
     """The problem of `Plan.replan`, for the `policy` that solved an `earlier` one."""
     post, before = _as_posterior(model), earlier.dynamics
     fitted = post is not None
+    if chosen := [own.name for own in before.controls if isinstance(own, Choices)]:
+        raise InputError(
+            f"replan revises levels by date, and {chosen[0]!r} is a rule, a campaign or a number. "
+            "Call ej.optimize on the later fit, with guess= this plan."
+        )
     times = Times.checked(before.times.until if until is None else until, before.times.every)
     offset, date = earlier.epidemic.offset, earlier.epidemic.date
     if post is not None:
@@ -52,7 +58,8 @@ def revised_problem(
     problem = describe_problem(epidemic, earlier.controls, earlier.minimize, earlier.subject_to, earlier.cvar, options)
 
     dynamics, lower, upper = problem.dynamics, problem.lower.copy(), problem.upper.copy()
-    followed = dynamics.split(carried_over(earlier, policy, problem, later=0.0))
+    carried = dynamics.split(carried_over(earlier, policy, problem, later=0.0))
+    followed = [(cast(Parameterisation, control), values) for control, values in carried]
     for (control, values), (_, low), (_, high) in zip(followed, *map(dynamics.split, (lower, upper)), strict=True):
         _fix_past(control, values, low, high, now)
     if not np.any(upper > lower):
@@ -69,7 +76,9 @@ def carried_over(earlier: ControlProblem, policy: Policy, problem: ControlProble
     for control, part in problem.dynamics.split(problem.lower):
         before, old = known.get(control.name, (control, None))
         if old is not None and type(before) is type(control) and before.shape[1:] == control.shape[1:]:
-            if isinstance(control, MovableBlock):
+            if isinstance(control, Choices) or isinstance(before, Choices):
+                part = old if old.shape == part.shape else part
+            elif isinstance(control, MovableBlock):
                 part = old - np.array([later, 0.0, 0.0])
             else:
                 edges = control.pieces(part)[0] + later

@@ -8,8 +8,9 @@ import equinox as eqx
 import numpy as np
 
 from epijax.control.problem.constraints import AtMost
-from epijax.control.problem.controls import DecisionVariables, PerGroup, Stepped, non_negative
+from epijax.control.problem.controls import PerGroup, Stepped, non_negative
 from epijax.control.problem.parameterisation import Effect, FixedIntervals, Level
+from epijax.control.problem.variables import DecisionVariables
 from epijax.core.labels import by_label
 from epijax.core.model import Model
 from epijax.core.schedules import Function, Schedule
@@ -101,6 +102,8 @@ class Doses(Immunisation):
     def __post_init__(self) -> None:
         super().__post_init__()
         non_negative("Doses's stock", self.stock, single=True)
+        if self.rule is not None and self._is_rationed:
+            raise InputError("Doses with a rule takes no supply= or stock=. Bound the flow with ej.AtMost.")
         if self.max is not None:
             non_negative("Doses's max", self.max, single=True)
         if isinstance(self.supply, Schedule):
@@ -144,6 +147,8 @@ class Doses(Immunisation):
 
     def lay_out(self, name: str, model: Model, until: float) -> DecisionVariables:
         variables = super().lay_out(name, model, until)
+        if self.rule is not None:
+            return variables
         edges, limits = self.edges(name, until), list(variables.limits)
 
         def total(run: Trajectory) -> Array:

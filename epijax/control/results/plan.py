@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from epijax.control.problem.constraints import TOLERANCE
-from epijax.control.problem.controls import Control
 from epijax.control.problem.definition import ControlProblem, SolverOptions
 from epijax.control.problem.dynamics import Policy
 from epijax.control.problem.revision import revised_problem
-from epijax.control.results.tables import describe_levels, levels_of, number, policy_table
+from epijax.control.problem.variables import Control
+from epijax.control.results.tables import chosen_numbers, describe_levels, levels_of, number, policy_table
 from epijax.control.solver.lagrangian import Iterate
 from epijax.control.solver.rounding import round_policy
 from epijax.control.solver.solve import Solution, solve
@@ -36,7 +36,9 @@ class Plan:
 
     Attributes:
         converged: whether the solver ended at a local optimum that keeps the constraints.
-        residual: the fraction of the objective that, to first order, could still be gained.
+        residual: the fraction of the objective that, to first order, could still be gained. For a rule, that by
+            which the best policies of the search still differ.
+        evaluations: the gradients taken, or for a rule the policies tried.
         warnings: every reason to look at the plan twice.
         loss: for a rounded plan, by how much its objective exceeds that of the plan it came from.
     """
@@ -50,6 +52,7 @@ class Plan:
     residual: float
     warnings: tuple[str, ...]
     loss: float | None = None
+    evaluations: int = 0
 
     @property
     def objective(self) -> float:
@@ -107,14 +110,18 @@ class Plan:
         index = pd.Index(list(reports), name="constraint")
         return pd.DataFrame(list(reports.values()), index=index, columns=ConstraintReport._fields, dtype=float)
 
-    def control(self, name: str) -> Float[np.ndarray, "interval *group"]:
-        """A control's level in each of its intervals, with any groups as further axes."""
+    def control(self, name: str) -> Float[np.ndarray, "..."]:
+        """A control's level in each of its intervals, with any groups as further axes.
+
+        For a rule it is the mean in each output interval, after any axis of draws. For an `ej.Between`, its number.
+        """
         return self.run.control(name)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each control, interval and group: `control`, `start`, `end`, `level`.
 
-        A plan made from dated data also has `first_day` and `last_day`.
+        A plan made from dated data also has `first_day` and `last_day`. Each `ej.Between` has a row with its
+        `parameter` and its `level`.
         """
         return policy_table(self.problem, self.values)
 
@@ -191,6 +198,8 @@ class Plan:
         lines += [f"  {label:<21}{fact}" for label, fact in facts.items()]
         for name, edges, levels, _ in levels_of(problem, self.values):
             lines += ["", *describe_levels(name, edges, levels)]
+        if chosen := [f"{name:<32}{value:,.6g}" for _, name, value in chosen_numbers(problem, self.values)]:
+            lines += ["", *chosen]
         if problem.constraints:
             table = self.constraints.drop(columns=["violation", "violation_between"]).dropna(axis=1, how="all")
             lines += ["", table.rename_axis(None).to_string(float_format=number, na_rep="")]
@@ -199,10 +208,11 @@ class Plan:
 
 def plan_of(solution: Solution, verification: Verification, options: SolverOptions) -> Plan:
     """A verified solution as a plan. Its warnings are listed, and not yet raised."""
-    problem, point = solution.lagrangian.problem, solution.point
+    problem, point = solution.problem, solution.point
     warnings = (*problem.epidemic.warnings, *policy_warnings(verification))
     warnings += tuple(convergence_warnings(solution, verification))
-    return Plan(problem, options, point, solution.policy, verification, solution.converged, point.residual, warnings)
+    ending = (solution.converged, point.residual, warnings, None, solution.evaluations)
+    return Plan(problem, options, point, solution.policy, verification, *ending)
 
 
 def warm_start(plan: Plan | None) -> WarmStart | None:

@@ -9,6 +9,7 @@ import numpy as np
 from epijax.control.problem.controls import Stepped
 from epijax.control.problem.definition import ControlProblem
 from epijax.control.problem.dynamics import Policy
+from epijax.control.problem.events import Choices, Setting
 from epijax.core.labels import Axes
 from epijax.runtime.arrays import Array
 
@@ -24,13 +25,26 @@ def number(value: float) -> str:
 
 
 def levels_of(problem: ControlProblem, policy: Policy) -> Iterator[tuple[str, Array, Array, Axes]]:
-    """For each control: its name, the edges of its intervals, its levels as (interval, group), and the groups."""
-    pieces = {control.name: control.pieces(values) for control, values in problem.dynamics.split(policy)}
+    """For each control by date: its name, its intervals' edges, its levels as (interval, group), and the groups."""
+    parts = problem.dynamics.split(policy)
+    pieces = {control.name: control.pieces(values) for control, values in parts if not isinstance(control, Choices)}
     for name, control in problem.controls.items():
+        if name not in pieces:
+            continue
         edges, levels = pieces[name]
         by_group = isinstance(control, Stepped) and control.by_group
         labels = {axis: own for axis, own in problem.epidemic.example.axes.items() if by_group in (True, axis)}
         yield name, edges, levels.reshape(len(levels), -1), labels
+
+
+def chosen_numbers(problem: ControlProblem, policy: Policy) -> Iterator[tuple[str, str, float]]:
+    """For each number that a `Between` left open: its control, its full name and its value."""
+    for control, values in problem.dynamics.split(policy):
+        if isinstance(control, Choices):
+            for place, own in control.by_place(control.places, values.ravel()).items():
+                name = control.name if isinstance(control, Setting) else f"{control.name}.{place}"
+                for index in np.ndindex(own.shape):
+                    yield control.name, ".".join([name, *map(str, index)]), float(own[index])
 
 
 def policy_table(problem: ControlProblem, policy: Policy) -> "pd.DataFrame":
@@ -43,8 +57,11 @@ def policy_table(problem: ControlProblem, policy: Policy) -> "pd.DataFrame":
         for start, end, row in zip(edges[:-1], edges[1:], levels, strict=True)
         for group, level in zip(itertools.product(*labels.values()), row, strict=True)
     ]
-    table = pd.DataFrame(rows)
-    if (date := problem.epidemic.date) is not None:  # t = 0 is the end of that day
+    chosen = [
+        {"control": own, "parameter": name, "level": value} for own, name, value in chosen_numbers(problem, policy)
+    ]
+    table = pd.DataFrame(rows + chosen)
+    if rows and (date := problem.epidemic.date) is not None:  # t = 0 is the end of that day
         table["first_day"] = date + pd.to_timedelta(np.floor(table["start"] + 1e-4) + 1, "D")
         table["last_day"] = date + pd.to_timedelta(np.ceil(table["end"] - 1e-4), "D")
     last = [column for column in ("start", "end", "first_day", "last_day", "level") if column in table]

@@ -26,12 +26,14 @@ def tolerance_rank(count: int, probability: float) -> int:
 
 
 def calibration_outcomes(lagrangian: Lagrangian, point: Iterate) -> Outcomes:
-    """The outcomes on the calibration draws."""
+    """The outcomes on the calibration draws, if there are any."""
     problem, at = lagrangian.problem, (point.position, point.tuning, point.duals)
+    if not problem.draws.calibration:
+        return []
     return map_rows(lambda draws: lagrangian.evaluate(*at, draws).outcomes, problem.draws.calibration, problem.count)
 
 
-def _worst(inequality: Inequality, values: ByDraw, scale: Scale) -> Float[np.ndarray, " draw"]:
+def worst_excess(inequality: Inequality, values: ByDraw, scale: Scale) -> Float[np.ndarray, " draw"]:
     """Each draw's worst excess. A draw that could not be solved breaks the bound."""
     worst = inequality.compressed(values, scale).reshape(len(values), -1).max(axis=1)
     return np.nan_to_num(worst, nan=50.0, posinf=50.0)
@@ -40,7 +42,7 @@ def _worst(inequality: Inequality, values: ByDraw, scale: Scale) -> Float[np.nda
 def tolerance_limit(inequality: Inequality, values: ByDraw, scale: Scale) -> float:
     """The excess that a chance constraint stays below with its probability, from its values on independent draws."""
     rank = tolerance_rank(len(values), float(inequality.probability))
-    return float(np.sort(_worst(inequality, values, scale))[rank])
+    return float(np.sort(worst_excess(inequality, values, scale))[rank])
 
 
 def calibrated(lagrangian: Lagrangian, point: Iterate) -> Iterate:
@@ -54,7 +56,10 @@ def calibrated(lagrangian: Lagrangian, point: Iterate) -> Iterate:
         inequality, scale = lagrangian.problem.inequalities[number], point.tuning.scales[number]
         level, multiplier = float(inequality.probability), float(point.duals.multipliers[number])
         if point.rounds <= 2:
-            worst, reach = _worst(inequality, point.evaluation.outcomes[number + 1], scale), min(level, 1 - level) / 2
+            worst, reach = (
+                worst_excess(inequality, point.evaluation.outcomes[number + 1], scale),
+                min(level, 1 - level) / 2,
+            )
             low, high = np.quantile(worst, [level - reach, level + reach])
             widths[number] = as_floats(np.clip((high - low) / 3, 0.005, 1.0))
         if fresh is None:

@@ -87,6 +87,7 @@ class Iterate(NamedTuple):
         unsettled: the last move of a chance constraint's margin. There is no use in solving much closer than that.
         last_moves: for each chance constraint, the last gap in its margin, and the move made to close it.
         hessian: the quasi-Newton estimate.
+        policy: from a search, the policy at `position` in its round numbers.
     """
 
     position: Position
@@ -102,6 +103,7 @@ class Iterate(NamedTuple):
     unsettled: float = 0.0
     last_moves: Mapping[int, tuple[float, float]] = {}
     hessian: np.ndarray | None = None
+    policy: np.ndarray | None = None
 
 
 def residual_of(gradient: Float[np.ndarray, " variable"], position: Position) -> float:
@@ -188,7 +190,7 @@ def _with_gradients(
     return jnp.concatenate([outputs, gradients.ravel()]), found
 
 
-def _neutral(problem: ControlProblem) -> tuple[Tuning, Duals]:
+def neutral(problem: ControlProblem) -> tuple[Tuning, Duals]:
     """A tuning at 1 and duals at 0."""
     count, multipliers, worst = problem.count, [], {}
     for number, inequality in enumerate(problem.inequalities):
@@ -215,7 +217,7 @@ class Lagrangian:
     """
 
     def __init__(self, problem: ControlProblem) -> None:
-        self.problem, self.neutral = problem, _neutral(problem)
+        self.problem, self.neutral = problem, neutral(problem)
         self._draws, self.evaluations, self.met_non_finite = problem.draws.training, 0, False
         cap = as_floats(min(1.0, 1 / (problem.count * (1 - (problem.cvar or 0.0)))))  # of a draw's weight
         lower, span = as_floats(problem.lower), as_floats(problem.upper - problem.lower)

@@ -14,6 +14,7 @@ from epijax.control.problem.controls import non_negative
 from epijax.control.problem.definition import ControlProblem
 from epijax.control.problem.dynamics import Dynamics, Policy
 from epijax.control.problem.epidemic import run_count
+from epijax.control.problem.events import Choices
 from epijax.control.problem.parameterisation import MovableBlock
 from epijax.control.problem.reference import ReferenceSolver
 from epijax.control.solver.chance_constraints import calibration_outcomes, tolerance_limit
@@ -58,7 +59,10 @@ def round_policy(problem: ControlProblem, optimum: Iterate, exact: Policy, level
                     least, best, improved = found, picks, True
     policy, reference_solver = policy_of(best), ReferenceSolver.of(problem)
     point = optimum._replace(position=problem.position_of(policy))
-    return Solution(lagrangian, point, policy, reference_solver, reference_solver(policy, problem.draws.training))
+    reference = reference_solver(policy, problem.draws.training)
+    return Solution(
+        problem, lambda: calibration_outcomes(lagrangian, point), point, policy, reference_solver, reference
+    )
 
 
 def _choices(problem: ControlProblem, exact: Policy, levels: object) -> list[np.ndarray]:
@@ -70,6 +74,10 @@ def _choices(problem: ControlProblem, exact: Policy, levels: object) -> list[np.
     choices = [np.array([value]) for value in exact]
     for control, places in problem.dynamics.split(np.arange(len(exact))):
         if control.name not in by_name:
+            continue
+        if isinstance(control, Choices):
+            if isinstance(levels, Mapping) or all(isinstance(own, Choices) for own in problem.dynamics.controls):
+                raise InputError(f"Only levels by date can be rounded; {control.name!r} has none.")
             continue
         allowed = np.unique(non_negative("levels", by_name[control.name]))
         for at in places[2:] if isinstance(control, MovableBlock) else places.ravel():
@@ -85,7 +93,8 @@ def _choices(problem: ControlProblem, exact: Policy, levels: object) -> list[np.
 
 def _roundings(dynamics: Dynamics, exact: Policy, choices: list[np.ndarray]) -> Iterator[np.ndarray]:
     """Sum-up and plain rounding, at several thresholds."""
-    series = [column for _, at in dynamics.split(np.arange(len(exact))) for column in at.reshape(len(at), -1).T]
+    places = [np.atleast_1d(at) for _, at in dynamics.split(np.arange(len(exact)))]
+    series = [column for at in places if at.size for column in at.reshape(len(at), -1).T]
     for threshold, carries in itertools.product((0.5, 0.25, 0.75, 0.001, 0.999), (True, False)):
         picks = np.zeros(len(exact), int)
         for column in series:

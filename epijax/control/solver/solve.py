@@ -1,8 +1,10 @@
 """Grid refinement: optimise, compare with the reference solution, and optimise again on a finer grid if they differ."""
 
 import dataclasses
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -10,9 +12,11 @@ from epijax.control.problem.constraints import TOLERANCE
 from epijax.control.problem.definition import ControlProblem, Outcomes, SolverOptions
 from epijax.control.problem.dynamics import Policy
 from epijax.control.problem.reference import ReferenceSolution, ReferenceSolver
+from epijax.control.solver.chance_constraints import calibration_outcomes
 from epijax.control.solver.lagrangian import Iterate, Lagrangian
 from epijax.control.solver.multipliers import multistart
-from epijax.control.solver.starts import WarmStart, starting_points
+from epijax.control.solver.search import Search
+from epijax.control.solver.starts import WarmStart, carried_policy, starting_points
 from epijax.runtime.arrays import float_type
 from epijax.runtime.errors import InputError, SolveError
 from epijax.solve.refinement import refine
@@ -25,13 +29,15 @@ class Solution(NamedTuple):
     """A policy that is yet to be verified.
 
     Attributes:
-        lagrangian: of the problem on its last grid.
+        problem: on its last grid.
+        calibration: gives the outcomes on the calibration draws.
         reference: on the draws optimised on.
         discretisation_error: the relative gap between the solver's outcomes and the reference solution's.
-        evaluations: the gradients spent, on all grids.
+        evaluations: the gradients spent, or in a search the policies tried, on all grids.
     """
 
-    lagrangian: Lagrangian
+    problem: ControlProblem
+    calibration: Callable[[], Outcomes]
     point: Iterate
     policy: Policy
     reference_solver: ReferenceSolver
@@ -45,22 +51,36 @@ def solve(problem: ControlProblem, options: SolverOptions, warm: WarmStart | Non
     """The best policy found."""
     if not np.any(problem.upper > problem.lower):
         raise InputError("Every control is fixed, so there is nothing to optimise. ej.compare runs fixed scenarios.")
-    starts, evaluations = options.starts, 0
+    starts, evaluations, given = options.starts, 0, warm
 
     def on_one_grid(problem: ControlProblem) -> tuple[Solution | None, float]:
         nonlocal warm, starts, evaluations
-        lagrangian, reference_solver = Lagrangian(problem), ReferenceSolver.of(problem)
-        if not (points := starting_points(lagrangian, starts, options.seed, warm)):
-            return None, np.inf
-        point = multistart(lagrangian, points, options.max_evaluations)
-        policy, error, evaluations = problem.policy_at(point.position), np.inf, evaluations + lagrangian.evaluations
+        solver = Search(problem, options) if problem.is_searched else Lagrangian(problem)
+        reference_solver = ReferenceSolver.of(problem)
+        if isinstance(solver, Search):
+            if (point := solver.run(carried_policy(warm, problem), is_wide=warm is given)) is None:
+                reference_solver((problem.lower + problem.upper) / 2, problem.draws.training)  # which may say why
+                return None, np.inf
+            policy, is_sound = cast(Policy, point.policy), True
+            calibration = functools.partial(solver.calibration_outcomes, policy)
+        else:
+            if not (points := starting_points(solver, starts, options.seed, warm)):
+                return None, np.inf
+            point = multistart(solver, points, options.max_evaluations)
+            policy, calibration = (
+                problem.policy_at(point.position),
+                functools.partial(calibration_outcomes, solver, point),
+            )
+            is_sound = point.residual < np.inf and not (solver.met_non_finite and point.residual > TOLERANCE)
+        error, evaluations = np.inf, evaluations + solver.evaluations
         reference = reference_solver(policy, problem.draws.training)
-        if point.residual < np.inf and not (lagrangian.met_non_finite and point.residual > TOLERANCE):
+        if is_sound:
             error = _discrepancy(problem, point, point.evaluation.outcomes, reference.on_solver_grid)
         if error < 1e-2:  # near enough for the next grid to start from
             warm, starts = WarmStart(problem, point, problem.dynamics.offset), 1
         converged = all(own <= TOLERANCE for own in (point.residual, point.violation, error))
-        return Solution(lagrangian, point, policy, reference_solver, reference, converged, error, evaluations), error
+        found = (point, policy, reference_solver, reference, converged, error, evaluations)
+        return Solution(problem, calibration, *found), error
 
     def with_accurate_steps(problem: ControlProblem) -> tuple[Solution, float]:
         """The solution, and the error from what happens between the times that the solver sees."""
@@ -72,7 +92,7 @@ def solve(problem: ControlProblem, options: SolverOptions, warm: WarmStart | Non
                 "Look for a division by 0, a logarithm or square root of 0, or the eventual size of an epidemic "
                 "that has no end."
             )
-        problem, point, reference = solution.lagrangian.problem, solution.point, solution.reference
+        problem, point, reference = solution.problem, solution.point, solution.reference
         warm, starts = WarmStart(problem, point, problem.dynamics.offset), 1
         return solution, _discrepancy(problem, point, reference.on_solver_grid, reference.outcomes)
 

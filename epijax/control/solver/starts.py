@@ -1,6 +1,7 @@
 """Starting points for the multistart: the best of some candidates, or a warm start from a like problem."""
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Float
 from epijax.control.problem.constraints import TOLERANCE
 from epijax.control.problem.definition import ControlProblem, Position, tail_mean
 from epijax.control.problem.dynamics import Dynamics
+from epijax.control.problem.events import Choices
 from epijax.control.problem.parameterisation import MovableBlock
 from epijax.control.problem.revision import carried_over
 from epijax.control.solver.chance_constraints import calibrated
@@ -29,12 +31,19 @@ class WarmStart(NamedTuple):
     offset: float
 
 
+def carried_policy(warm: WarmStart | None, problem: ControlProblem) -> np.ndarray | None:
+    """Any warm start's policy, for this problem."""
+    if warm is None:
+        return None
+    policy = warm.problem.policy_at(warm.point.position)
+    return carried_over(warm.problem, policy, problem, problem.dynamics.offset - warm.offset)
+
+
 def starting_points(lagrangian: Lagrangian, count: int, seed: int, warm: WarmStart | None) -> list[Iterate]:
     """Up to `count` points, any warm start first. There are none if the problem is finite at no candidate."""
     if warm is None:
         return _cold_starts(lagrangian, count, seed)
-    problem, policy = lagrangian.problem, warm.problem.policy_at(warm.point.position)
-    position = problem.position_of(carried_over(warm.problem, policy, problem, problem.dynamics.offset - warm.offset))
+    position = lagrangian.problem.position_of(cast(np.ndarray, carried_policy(warm, lagrangian.problem)))
     if (resumed := _resumed(lagrangian, warm.point, position)) is None:
         return _cold_starts(lagrangian, count, seed, position)
     return [resumed, *(_cold_starts(lagrangian, count - 1, seed) if count > 1 else [])]
@@ -92,13 +101,13 @@ def _cold_starts(lagrangian: Lagrangian, count: int, seed: int, guess: Position 
 
 def _candidates(dynamics: Dynamics, count: int, seed: int) -> Float[np.ndarray, "candidate variable"]:
     """Steady levels, early and late pushes, then random ones; for blocks, a spread of dates and sizes."""
-    has_block = any(isinstance(control, MovableBlock) for control in dynamics.controls)
+    has_block = any(isinstance(control, MovableBlock | Choices) for control in dynamics.controls)
     count = max(len(_LEVELS) + len(_WINDOWS), 2 * count, has_block * _BLOCK_TRIALS)
     random = np.random.default_rng(seed)
     columns = []
     for control in dynamics.controls:
-        if isinstance(control, MovableBlock):  # a Latin hypercube: far from the wave a block has no gradient at all
-            columns.append((np.argsort(random.random((count, 3)), axis=0) + 0.5) / count)
+        if isinstance(control, MovableBlock | Choices):  # a Latin hypercube: far from the wave there is no gradient
+            columns.append((np.argsort(random.random((count, math.prod(control.shape))), axis=0) + 0.5) / count)
             continue
         when = (np.arange(control.shape[0]) + 0.5) / control.shape[0]
         drawn = [(*np.sort(random.random(2)), random.random()) for _ in range(count - len(_LEVELS) - len(_WINDOWS))]

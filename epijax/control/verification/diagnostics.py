@@ -61,11 +61,21 @@ def convergence_warnings(solution: Solution, verification: Verification) -> Iter
     is_impossible = point.stalled and any(own.violation > TOLERANCE for own in verification.constraints.values())
     if error > TOLERANCE:
         yield f"The search's solver differs from the tight one by {error:.1%}, so a better plan may exist."
+    elif not solution.converged and not is_impossible and solution.problem.is_searched:
+        yield (
+            f"The search did not settle after {solution.evaluations:,} policies (the best still differ by "
+            f"{point.residual:.2g}), so a better plan may exist. Raise max_evaluations=, or narrow the ranges."
+        )
     elif not solution.converged and not is_impossible:
         yield (
             f"The search did not converge after {solution.evaluations:,} gradients "
             f"(optimality residual {point.residual:.2g}), so a better plan may exist. "
             "Raise max_evaluations=, and keep abs, where and maximum out of the functions."
+        )
+    if solution.problem.dynamics.rules and not solution.problem.is_searched:
+        yield (
+            "Levels by date are found by following gradients, which do not see the jumps where a trigger gains or "
+            "loses a switch, so a better plan may exist."
         )
     if not point.spread:
         yield "The objective was the same under every policy tried. Check that the controls can change it."

@@ -10,7 +10,7 @@ import numpy as np
 from epijax.control.problem.constraints import TOLERANCE, ByDraw, Inequality, Scale
 from epijax.control.problem.definition import tail_mean
 from epijax.control.problem.reference import ReferenceSolution
-from epijax.control.solver.chance_constraints import calibration_outcomes, tolerance_rank
+from epijax.control.solver.chance_constraints import tolerance_rank
 from epijax.control.solver.solve import Solution
 
 
@@ -38,10 +38,10 @@ class Verification(NamedTuple):
 
 def verify(solution: Solution) -> Verification:
     """Check each constraint: on the draws optimised on, a chance constraint on its calibration draws, and on others."""
-    problem, point, training = solution.lagrangian.problem, solution.point, solution.reference
+    problem, point, training = solution.problem, solution.point, solution.reference
     held_out = solution.reference_solver(solution.policy, problem.draws.held_out) if problem.draws.held_out else None
-    calibration = calibration_outcomes(solution.lagrangian, point) if problem.draws.calibration else []
-    reports = {}
+    calibration = solution.calibration()
+    reports, has_prices = {}, solution.converged and not problem.is_searched
     for number, (name, inequality) in enumerate(zip(problem.constraints, problem.inequalities, strict=True)):
         scale, own = np.asarray(point.tuning.scales[number]), training.outcomes[number + 1]
         is_chance, probability = inequality.is_chance, float(inequality.probability)
@@ -62,7 +62,7 @@ def verify(solution: Solution) -> Verification:
             max(0.0, inequality.sign * (value - bound)) if worst[draw] > 0 else 0.0,
             max(0.0, float(worst[draw])),
             max(0.0, float(worst[draw] + further)),
-            float(np.sum(multipliers) * point.tuning.objective_scale) if solution.converged else np.nan,
+            float(np.sum(multipliers) * point.tuning.objective_scale) if has_prices else np.nan,
             probability if is_chance else np.nan,
             float(kept),
         )

@@ -1,7 +1,7 @@
 """`Trigger`: a parameter that a rule switches between levels, as the epidemic crosses thresholds."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -70,8 +70,13 @@ class Trigger(Schedule):
 
     def __check_init__(self) -> None:
         self.check(self.name or "Trigger")
-        for on, off in zip(self.entering, self.leaving, strict=False):
-            _refuse_overlap(self.name or "Trigger", on, off)
+        for above, below in _thresholds_on_one_quantity(self):
+            low, high = known_numbers(above.threshold), known_numbers(below.threshold)
+            if low is not None and high is not None and np.any(low < high):
+                raise InputError(
+                    f"{self.name or 'Trigger'}: its on and off conditions hold together when {' + '.join(above.names)} "
+                    f"is between {low.tolist()} and {high.tolist()}. Swap the thresholds, to leave a gap."
+                )
 
     @property
     def entering(self) -> tuple[Condition, ...]:
@@ -161,18 +166,19 @@ def _listed(conditions: Condition | Sequence[Condition] | None) -> tuple[Conditi
     return () if conditions is None else tuple(conditions) if isinstance(conditions, list | tuple) else (conditions,)  # type: ignore[return-value]
 
 
-def _refuse_overlap(name: str, on: Condition, off: Condition) -> None:
-    """Two thresholds on one quantity show at once that they overlap. Other conditions show it only in a run."""
-    above, below = (on, off) if isinstance(on, Above) else (off, on)
-    if isinstance(above, Above) and isinstance(below, Below) and above.quantity == below.quantity:
-        low, high = (
-            None if isinstance(own, tuple) else known_numbers(own) for own in (above.threshold, below.threshold)
-        )
-        if low is not None and high is not None and np.any(low < high):
-            raise InputError(
-                f"{name}: its on and off conditions hold together when {' + '.join(above.names)} is between "
-                f"{low.tolist()} and {high.tolist()}. Swap the thresholds, to leave a gap in which neither does."
-            )
+def _thresholds_on_one_quantity(trigger: Trigger) -> Iterator[tuple[Above, Below]]:
+    """Such a pair shows at once if it overlaps. Other conditions show it only in a run."""
+    for on, off in zip(trigger.entering, trigger.leaving, strict=False):
+        above, below = (on, off) if isinstance(on, Above) else (off, on)
+        if isinstance(above, Above) and isinstance(below, Below) and above.quantity == below.quantity:
+            yield above, below
+
+
+def overlaps(trigger: Trigger) -> Array | bool:
+    """Whether a normalised trigger has constant thresholds between which it would be both on and off."""
+    pairs = [(above.threshold, below.threshold) for above, below in _thresholds_on_one_quantity(trigger)]
+    found = [jnp.any(low < high) for low, high in pairs if eqx.is_array(low) and eqx.is_array(high)]
+    return jnp.stack(found).any() if found else False
 
 
 def is_trigger(node: object) -> bool:

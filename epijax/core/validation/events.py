@@ -24,11 +24,8 @@ from epijax.runtime.jaxprs import UNTRACEABLE, Trace
 from epijax.runtime.trees import changed
 
 _RUN_THE_MODEL = (
-    "simulate",
-    "sweep",
-    "simulate_stochastic",
-    "extinction",
-    "rt",
+    *("simulate", "sweep", "simulate_stochastic", "extinction", "rt"),
+    *("optimize", "compare", "tradeoff", "replan"),
 )
 _AT_THE_START = (
     *("r0", "next_generation", "type_r0", "herd_immunity", "elasticities", "critical_value"),

@@ -135,7 +135,7 @@ def finer_pass(batch: Batch, rows: PyTree, refinement: Scalar) -> Solved:
             if not has_events(model):
                 return solve_refined(model, times.values, times.substeps(), level, keep=keep, batched=True)
             substeps, most = times.substeps() * level, times.substeps() * _MOST_REFINEMENT
-            return solve_events(model, times.values, substeps, most_substeps=most, keep=keep, batched=True)[0]
+            return solve_events(model, times.values, substeps, most_substeps=most, keep=keep, batched=True)
 
         runs = jax.lax.map(on_grid, jnp.maximum(1, refinement // np.array([1, 2, 4] if rough else [1, 2])))
         fine, coarse, coarsest = (take_rows(runs, at) for at in (0, 1, -1))

@@ -42,7 +42,7 @@ def solve_coarsely(model: Model, times: Times, keep: Sequence[str] | None) -> Tr
 
 def _solve_events_coarsely(model: Model, times: Times, keep: Sequence[str] | None) -> Trajectory:
     def on_grid(values: np.ndarray, substeps: int) -> Trajectory:
-        return solve_events(model, values, substeps, keep=keep, batched=True)[0]
+        return solve_events(model, values, substeps, keep=keep, batched=True)
 
     few = len(times.values) // 8
     has_few_stops = (

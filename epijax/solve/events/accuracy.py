@@ -36,11 +36,13 @@ def refined(
     allowed: float,
     keep: Keep,
     stop: Scalar | None = None,
+    *,
+    corners: bool = False,
 ) -> tuple[Scalar, Trajectory, Scalar]:
     """Double the steps in an interval until the error is `allowed`. Returns their number, the run and its error."""
 
     def solve(substeps: Scalar) -> Trajectory:
-        return solve_events(model, times, substeps, most_substeps=most, keep=keep, stop=stop)[0]
+        return solve_events(model, times, substeps, most_substeps=most, keep=keep, stop=stop, corners=corners)
 
     return refine_traced(solve, least, most, allowed, functools.partial(halving_error, rough=structure_of(model).rough))
 
@@ -52,7 +54,7 @@ def _solve(model: Model, times: Times, keep: Keep, differentiable: bool) -> Traj
     # An error in one switching time moves all that follow, so the estimate is given more room than usual.
     substeps, run, error = refined(without_gradients(model), times.values, least, most, tolerance() / 4, keep)
     if differentiable:
-        run = solve_events(model, times.values, substeps, most_substeps=most, keep=keep, differentiable=True)[0]
+        run = solve_events(model, times.values, substeps, most_substeps=most, keep=keep, differentiable=True)
     return void_if_unsolved(with_status(run, error))
 
 

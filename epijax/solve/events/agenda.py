@@ -63,7 +63,7 @@ class Instant(NamedTuple):
     Attributes:
         moved: the people whom pulses took along each flow.
         entries: for each rule and group, the place of a new switch in its list, or -1; and its level.
-        is_corner: whether a pulse or a switch has put a corner in the run.
+        is_corner: whether a break, a pulse or a switch has put a corner in the run.
     """
 
     standing: Standing
@@ -106,7 +106,7 @@ class Agenda:
                 self._shapes |= {reading.name: shape} if reading.over else {}
                 if reading.name in sees:
                     self._series[name, reading.name] = Series(
-                        reading.name, sees[reading.name], reading.over, rule.trigger.seed
+                        reading.name, sees[reading.name], reading.over, rule.trigger
                     )
                 elif reading.over:
                     self._windows[reading] = shape
@@ -216,7 +216,7 @@ class Agenda:
         """
         first_pulse, first_rule = int(self._breaks is not None), self.size - len(self.rules)
         moved: Values = {}
-        is_corner = jnp.array(False)
+        is_corner = (cause == 0) & (self._breaks is not None)
         for number, pulse in enumerate(self._pulses, first_pulse):
             frozen = pulses_in(self.model(standing).at(t + resolution(t)))[number - first_pulse]
             people = frozen.moved(self._model.state(values), pulse.occurrence(standing.done[number])[1])
@@ -261,6 +261,11 @@ class Agenda:
             for name, own in self.rules.items()
         }
         return {name: (jnp.full(shape, np.nan), jnp.full(shape, np.nan)) for name, shape in shapes.items()}
+
+    def is_full(self, lists: Lists, standing: Standing) -> Bool[Array, ""]:
+        """Whether any rule has switched more often than its list can hold."""
+        full = (jnp.any(own.switched > lists[name][0].shape[-1]) for name, own in standing.rules.items())
+        return functools.reduce(jnp.logical_or, full, jnp.array(False))
 
     def listed(self, lists: Lists, times: Float[Array, " stop"], entries: Mapping[str, tuple[Array, Array]]) -> Lists:
         """The lists with the `entries` of several stops, stacked on a first axis."""

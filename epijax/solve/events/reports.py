@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from epijax.core.events.conditions import Reading, Reported
-from epijax.core.events.trigger import switched_off
+from epijax.core.events.trigger import Trigger, switched_off
 from epijax.core.numbers import on_axes
 from epijax.core.schedules import value_at
 from epijax.runtime.arrays import Array, Scalar, along_first_axis, as_floats
@@ -46,12 +46,15 @@ class Bulletins(NamedTuple):
 class Series:
     """A compartment or a flow, reported daily, of which a rule reads the last `days`; None for a compartment."""
 
-    def __init__(self, name: str, reported: Reported, days: float | None, seed: Scalar) -> None:
+    def __init__(self, name: str, reported: Reported, days: float | None, rule: Trigger) -> None:
         self.name, self.is_flow, self._days, self._reported = name, days is not None, int(days or 1), reported
         delay: Any = reported.delay
         later = np.empty(0) if delay is None else delay.later_than(as_floats(np.arange(LONGEST_DELAY)), 1.0)
         self._later = jnp.append(jnp.asarray(later, float), 0.0)
-        self._key = jax.random.fold_in(jax.random.key(jnp.asarray(seed).astype(jnp.uint32)), zlib.crc32(name.encode()))
+        self._key = jax.random.fold_in(
+            jax.random.key(jnp.asarray(rule.seed).astype(jnp.uint32)), zlib.crc32(name.encode())
+        )
+        self._origin = 0.0 if rule.origin is None else rule.origin
 
     def initial(self, value: Float[Array, "..."]) -> Bulletins:
         """Before the first report. A compartment is taken to have been at its first `value` until then."""
@@ -63,7 +66,7 @@ class Series:
         new = value - state.counted if self.is_flow else value
         chances = along_first_axis(-jnp.diff(self._later, prepend=1.0), state.coming)
         coming = state.coming + chances * new[None]
-        share = value_at(switched_off(self._reported.ascertainment), day)
+        share = value_at(switched_off(self._reported.ascertainment), day - self._origin)
         report = (on_axes("ascertainment", jnp.asarray(share), value.shape) * coming[0])[None]
         if (noise := self._reported.noise) is not None:
             key = jax.random.fold_in(self._key, jnp.asarray(day).astype(jnp.uint32))

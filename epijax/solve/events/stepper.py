@@ -19,6 +19,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,6 +51,16 @@ _EDGE = 1e-3  # of a step: a top nearer than this to either end is as good as se
 Flag = Bool[Array, ""]
 
 
+class CorneredRun(Trajectory):
+    """A run with, for each interval, the compartments just before and after its last pulse, break or switch.
+
+    An interval that has none gives its first state twice, and a time of -1.
+    """
+
+    corners: Values = eqx.field(default_factory=dict, repr=False)
+    corner_times: Array | None = eqx.field(default=None, repr=False)
+
+
 class _Clock(NamedTuple):
     """Where a run is in time.
 
@@ -75,6 +86,7 @@ class _Carry(NamedTuple):
     amounts: Values
     standing: Standing
     corners: Values
+    corner_time: Array | None
 
 
 class _Trial(NamedTuple):
@@ -120,6 +132,7 @@ class _Stepper:
             {name: jnp.zeros(flows[name].shape) for name in self.tallied},
             self.agenda.initial(self.first, knots),
             {name: jnp.stack([self.first[name]] * 2) for name in self.kept if self.has_corners},
+            jnp.asarray(-1.0, float) if self.has_corners else None,
         )
 
     def is_over(self, carry: _Carry) -> Flag:
@@ -148,15 +161,22 @@ class _Stepper:
             for name, own in carry.corners.items()
         }
 
+        corner_time = None if carry.corner_time is None else jnp.where(instant.is_corner, clock.t, carry.corner_time)
         is_output = clock.cause == self.agenda.size
         slot = jnp.where(is_output, clock.output, len(self.times))
-        record = slot, ({name: values[name] for name in self.kept}, amounts, corners), clock.t, instant.entries
+        record = (
+            slot,
+            ({name: values[name] for name in self.kept}, amounts, corners, corner_time),
+            clock.t,
+            instant.entries,
+        )
         carry = _Carry(
             clock._replace(output=clock.output + is_output),
             values,
             {name: jnp.where(is_output, 0.0, own) for name, own in amounts.items()},
             instant.standing,
             {name: jnp.where(is_output, values[name][None], own) for name, own in corners.items()},
+            None if corner_time is None else jnp.where(is_output, -1.0, corner_time),
         )
         return self._in_one_loop((self._advance(carry), record))
 
@@ -340,13 +360,15 @@ def solve_events(
     differentiable: bool = False,
     batched: bool = False,
     corners: bool = False,
-) -> tuple[Trajectory, Values]:
+    gives_up: bool = False,
+) -> Trajectory:
     """Take `substeps` steps between neighbouring output times and events. A run that cannot finish is NaN.
 
     Args:
         most_substeps: a bound on `substeps`, if that is traced.
         differentiable: allow derivatives, which bounds the number of switches.
-        corners: also return, for each interval, the kept compartments just before and after its last pulse or switch.
+        corners: return a `CorneredRun`.
+        gives_up: fail a run as soon as it has more switches than it can list.
     """
     stepper = _Stepper(
         model,
@@ -363,7 +385,7 @@ def solve_events(
     size = max(_PASSES_IN_A_CHUNK, -(-needed // _MOST_CHUNKS_TO_DIFFERENTIATE) if differentiable else 0)
     series = jax.tree.map(
         lambda own: jnp.zeros((len(times), *own.shape)),
-        ({name: carry.values[name] for name in stepper.kept}, carry.amounts, carry.corners),
+        ({name: carry.values[name] for name in stepper.kept}, carry.amounts, carry.corners, carry.corner_time),
     )
 
     def chunk(state: PyTree) -> PyTree:
@@ -375,7 +397,8 @@ def solve_events(
         return count + size, carry, series, stepper.agenda.listed(lists, stops, entries)
 
     def goes_on(state: PyTree) -> Flag:
-        return unvmap_any(~stepper.is_over(state[1])) & (state[0] < needed + _MOST_SPARE_PASSES)
+        is_full = gives_up and stepper.agenda.is_full(state[3], state[1].standing)
+        return unvmap_any(~(stepper.is_over(state[1]) | is_full)) & (state[0] < needed + _MOST_SPARE_PASSES)
 
     def chunk_if_needed(state: PyTree, _: None) -> tuple[PyTree, None]:
         return jax.lax.cond(goes_on(state), chunk, lambda same: same, state), None
@@ -388,9 +411,13 @@ def solve_events(
     _, carry, series, lists = state
 
     is_solved = (carry.clock.output >= len(times)) & ~stepper.agenda.stopped(carry.standing)
+    is_solved &= ~stepper.agenda.is_full(lists, carry.standing) if gives_up else True
     factor = jnp.where(is_solved, 1.0, np.nan)  # a product, so that gradients are NaN too
-    states, amounts, corner_states = jax.tree.map(lambda own: own * factor, series)
+    states, amounts, *at_corners = jax.tree.map(lambda own: own * factor, series)
     flows = {name: own[1:].at[0].add(own[0]) if pulses_in(model) else own[1:] for name, own in amounts.items()}
     switches = stepper.agenda.switches(lists, carry.standing, carry.clock.t)
     run = run_of(model, jnp.asarray(times, float), states=states, flows=flows, switches=switches)
-    return run, {name: own[1:] for name, own in corner_states.items()}
+    if not corners:
+        return run
+    corner_states, corner_times = jax.tree.map(lambda own: own[1:], at_corners)
+    return CorneredRun(**vars(run), corners=corner_states, corner_times=corner_times)
