@@ -115,6 +115,8 @@ from .inference.fit import fit as fit
 from .inference.load import load as load
 from .inference.many import Posteriors as Posteriors
 from .inference.many import sample_each as sample_each
+from .inference.particles.filtered import Filtered as Filtered
+from .inference.particles.filtered import particle_filter as particle_filter
 from .inference.priors.change_points import ChangePoints as ChangePoints
 from .inference.priors.pooling import Pooled as Pooled
 from .inference.priors.processes import DampedTrend as DampedTrend

@@ -10,7 +10,17 @@ from collections.abc import Iterable
 from epijax.runtime.errors import EpijaxWarning
 
 # Allowed for by the fit, so worth knowing but no reason for doubt.
-_NOTICES = ("correction", "calendar", "not_yet_reported", "outlier", "censored", "revisions", "imports", "uninformed")
+_NOTICES = (
+    "correction",
+    "calendar",
+    "not_yet_reported",
+    "outlier",
+    "censored",
+    "revisions",
+    "imports",
+    "uninformed",
+    "low_counts",
+)
 _ABOUT_THE_INPUT = (
     "input",
     "looks_cumulative",
@@ -34,6 +44,8 @@ _ABOUT_THE_FIT = (
     "poor_fit",
     "recent_misfit",
     "no_r0",
+    "particles_died",
+    "monte_carlo_error",
 )
 _ABOUT_THE_FORECAST = ("forecast_jump", "forecast_unsolved")
 KINDS = {

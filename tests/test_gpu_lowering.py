@@ -6,11 +6,16 @@ import re
 import equinox as eqx
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import epijax as ej
+from benchmarks.stochastic_workloads import ward
 from benchmarks.workloads import school_problem
 from epijax.core.validation.values import prepare
+from epijax.inference.particles import jobs
+from epijax.inference.particles.batches import Filters
+from epijax.inference.particles.setting import Setting
 from epijax.solve.batches.batch import Batch, finer_pass, first_pass
 from epijax.solve.steppers.grid import Times
 from epijax.solve.stochastic.simulate import stochastic_batch
@@ -89,3 +94,11 @@ def test_the_gradient_of_a_control_problem(monkeypatch):
             minimize=lambda run: run.flow("infection").sum(),
             subject_to=[ej.AtMost(lambda run: run.control("beta").sum(), 10)],
         )
+
+
+def test_particle_filters_lower_for_a_block_of_parameter_sets():
+    setting = Setting.checked(*ward(dist.Uniform(0, 1), 0.3), "binomial", 1.0, "test")
+    draws = {"beta": np.array([0.5, 0.7])}
+    rows = jobs.as_rows(draws, np.arange(4, dtype=np.uint32).reshape(2, 2))
+    filters = Filters(jobs.only_tallies, setting.space(draws, 1), 64, block=4)
+    lower_for_cuda(Filters.__call__, filters, rows, np.int32(10))

@@ -9,10 +9,12 @@ from typing import Annotated, Any
 from typer import Option
 
 import epijax as ej
+from epijax.checks import warn
 from epijax.cli.fitting import Fitting
 from epijax.cli.groups import with_flags
 from epijax.cli.selection import CaseFile, Selection, with_selection
 from epijax.cli.series import read_series
+from epijax.cli.whole_people import for_whole_people, low_counts
 from epijax.report.recording import recording_warnings
 
 OutFolder = Annotated[Path, Option("--out", metavar="DIR", file_okay=False, help="The folder for the results.")]
@@ -29,6 +31,9 @@ def fit(
         str | None,
         Option("--imported-column", metavar="NAME", help="The column of imported cases; --column has the local ones."),
     ] = None,
+    stochastic: Annotated[
+        bool, Option("--stochastic", help="Fit the model in whole people, for counts so low that chance matters.")
+    ] = False,
 ) -> None:
     """Estimate R0, Rt and beta(t) from a file of cases, and forecast.
 
@@ -36,6 +41,7 @@ def fit(
     show how counts are filled in. Writes summary.json, rt.csv, forecast.csv, forecast_weekly.csv, fit.png, fit.nc
     and report.html.
     """
+    fitting = for_whole_people(fitting) if stochastic else fitting
     cases, imported, releases = read_series(file, selection, imported_column)
     raised = list(cases.attrs["checks"])
     with recording_warnings(raised):
@@ -45,7 +51,11 @@ def fit(
     from epijax.report.outputs import write_outputs
 
     with recording_warnings(raised):  # some faults of a model show only when it runs
-        posterior = ej.sample(model, observation, method=fitting.method.value, seed=fitting.seed)  # type: ignore[arg-type]
+        if stochastic:
+            posterior = ej.sample(model, observation, stochastic="binomial", seed=fitting.seed)
+        else:
+            warn(low_counts(model, observation, fitting))
+            posterior = ej.sample(model, observation, method=fitting.method.value, seed=fitting.seed)  # type: ignore[arg-type]
     checks = tuple(dict.fromkeys([*raised, *posterior.diagnostics.checks]))
     posterior = dataclasses.replace(posterior, diagnostics=dataclasses.replace(posterior.diagnostics, checks=checks))
     chosen = f" ({', '.join(selection.where)})" if selection.where else ""

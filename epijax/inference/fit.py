@@ -15,7 +15,10 @@ from epijax.inference.density.draws import collect, look_up
 from epijax.inference.density.problem import Study
 from epijax.inference.diagnostics.predictive import poorly_described_series
 from epijax.inference.optimisers.best_fit import STARTS, accurate_mode, mode_warnings, most_probable_point
-from epijax.inference.priors.sites import realise
+from epijax.inference.particles.filtered import Filtered
+from epijax.inference.particles.maximum import most_probable_values
+from epijax.inference.particles.setting import PARTICLES, Setting, refuse_without_stochastic
+from epijax.inference.priors.sites import Draw, realise
 from epijax.observe.observations import Observation
 from epijax.runtime.arguments import whole_number
 
@@ -29,6 +32,7 @@ class Fit:
         model: the model with those values in place of its priors.
         converged: whether the search ended at a proper maximum.
         warnings: each reason not to trust the fit, in plain words.
+        filtered: for a stochastic fit, a fresh filter at these values, with the log likelihood and the hidden states.
     """
 
     values: dict[str, Any]
@@ -36,19 +40,29 @@ class Fit:
     horizon: float = dataclasses.field(repr=False)
     converged: bool
     warnings: tuple[str, ...]
+    filtered: Filtered | None = None
 
     def __getitem__(self, name: str) -> Any:
         return look_up(self.values, name)
 
     @property
     def run(self) -> Trajectory:
-        """The fitted model's run, up to the last observation."""
+        """The fitted model's run as an ODE, up to the last observation."""
         from epijax.solve.simulate import simulate  # which imports diffrax
 
         return simulate(self.model, until=self.horizon)
 
 
-def fit(model: Model, observations: Observation | Sequence[Observation], *, starts: int = STARTS, seed: int = 0) -> Fit:
+def fit(
+    model: Model,
+    observations: Observation | Sequence[Observation],
+    *,
+    starts: int = STARTS,
+    seed: int = 0,
+    stochastic: str | None = None,
+    step: float | None = None,
+    particles: int | None = None,
+) -> Fit:
     """Find the most probable parameter values, by L-BFGS from several starts.
 
     A random walk's scale has no useful joint mode, so it is set where its marginal density is highest.
@@ -58,7 +72,12 @@ def fit(model: Model, observations: Observation | Sequence[Observation], *, star
         observations: an `Incidence` or a `Prevalence`, or a list of them.
         starts: how many starting points to search from.
         seed: fixes the starting points.
+        stochastic: "binomial" or "euler", to fit the model in whole people, by iterated filtering and then gradients.
+        step, particles: as for `particle_filter`.
     """
+    if stochastic is not None:
+        return _by_particles(Setting.checked(model, observations, stochastic, step, "fit"), starts, particles, seed)
+    refuse_without_stochastic(step=step, particles=particles)
     study = Study.checked(model, observations, "fit")
     rng = np.random.default_rng(whole_number("seed", seed, least=0))
     density, mode = accurate_mode(study, whole_number("starts", starts), rng)
@@ -68,8 +87,20 @@ def fit(model: Model, observations: Observation | Sequence[Observation], *, star
     described = poorly_described_series(density, density.plain, point[None])
     concerns += tuple(check for check in described if check.kind == "recent_misfit")
     warn(concerns)
-    fitted = jax.tree.map(
+    return Fit(values, _model_at(study, values), study.timeline.horizon, converged, doubts(concerns))
+
+
+def _by_particles(setting: Setting, starts: int, particles: int | None, seed: int) -> Fit:
+    rng, study = np.random.default_rng(whole_number("seed", seed, least=0)), setting.study
+    particles = whole_number("particles", PARTICLES if particles is None else particles, least=2)
+    values, filtered, checks = most_probable_values(setting, whole_number("starts", starts), particles, rng)
+    warn(checks, stacklevel=3)
+    converged = all(check.kind != "mode_not_found" for check in checks)
+    return Fit(values, _model_at(study, values), study.timeline.horizon, converged, doubts(checks), filtered)
+
+
+def _model_at(study: Study, values: Draw) -> Model:
+    return jax.tree.map(
         lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf,
         normalise(realise(study.model, values, study.timeline.horizon)),
     )
-    return Fit(values, fitted, study.timeline.horizon, converged, doubts(concerns))

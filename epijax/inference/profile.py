@@ -1,14 +1,13 @@
 """The profile likelihood of one parameter."""
 
-import math
 import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
+from epijax.checks import warn
 from epijax.core.model import Model
 from epijax.inference.density.coordinates import Site
 from epijax.inference.density.draws import look_up
@@ -18,16 +17,25 @@ from epijax.inference.diagnostics.solver_error import solver_error
 from epijax.inference.optimisers.best_fit import STARTS, accurate_mode
 from epijax.inference.optimisers.minimise import minimise
 from epijax.inference.optimisers.mode import Mode
+from epijax.inference.particles.intervals import CHI_SQUARE_95, coordinate_of, stochastic_profile
+from epijax.inference.particles.setting import PARTICLES, Setting, refuse_without_stochastic
 from epijax.observe.observations import Observation
+from epijax.runtime.arguments import whole_number
 from epijax.runtime.arrays import as_floats
 from epijax.runtime.errors import EpijaxWarning, InputError
 from epijax.solve.refinement import refine
 
-_HALF_CHI_SQUARE_95 = 1.920729
-
 
 def profile(
-    model: Model, observations: Observation | Sequence[Observation], parameter: str, *, values: ArrayLike | None = None
+    model: Model,
+    observations: Observation | Sequence[Observation],
+    parameter: str,
+    *,
+    values: ArrayLike | None = None,
+    stochastic: str | None = None,
+    step: float | None = None,
+    particles: int | None = None,
+    seed: int = 0,
 ) -> pd.DataFrame:
     """The highest log likelihood at each value of one parameter, over all the others.
 
@@ -37,11 +45,20 @@ def profile(
 
     Args:
         values: where to profile; by default 25 values, four posterior standard deviations either way.
+        stochastic, step, particles: as for `fit`. The profile is then smoothed, and the interval allows for Monte Carlo
+            error. The table gains the `measured` values and their `error`, and `attrs["interval"]` has the ends.
     """
+    rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    if stochastic is not None:
+        setting = Setting.checked(model, observations, stochastic, step, "profile")
+        particles = whole_number("particles", PARTICLES if particles is None else particles, least=2)
+        table, checks = stochastic_profile(setting, _scalar_called(setting.study, parameter), values, particles, rng)
+        warn(checks)
+        return _checked_for_ends(table, values)
+    refuse_without_stochastic(step=step, particles=particles)
     study = Study.checked(model, observations, "profile")
-    scalars = [n for n, s in study.sites.items() if s["sampled"] and not s["innovations"] and s["shape"] == ()]
-    name = look_up({name: name for name in scalars}, parameter)
-    density, mode = accurate_mode(study, STARTS, np.random.default_rng(0))
+    name = _scalar_called(study, parameter)
+    density, mode = accurate_mode(study, STARTS, rng)
     site = next(site for site in density.target.sites if site.name == name)
     if mode.is_scale[site.first]:
         raise InputError(f"{name} scales a latent process, so it has no profile likelihood; use ej.sample.")
@@ -53,10 +70,20 @@ def profile(
     (points, log_likelihood, best), _ = refine(attempt, density, Density.refined)
     index = pd.Index([float(density.details(density.plain, point).values[name]) for point in points], name=name)
     table = pd.DataFrame({"log_likelihood": log_likelihood - best}, index=index)
-    table["inside"] = table["log_likelihood"] > -_HALF_CHI_SQUARE_95
+    table["inside"] = table["log_likelihood"] > -CHI_SQUARE_95 / 2
+    return _checked_for_ends(table, values)
+
+
+def _scalar_called(study: Study, parameter: str) -> str:
+    scalars = [n for n, s in study.sites.items() if s["sampled"] and not s["innovations"] and s["shape"] == ()]
+    return look_up({name: name for name in scalars}, parameter)
+
+
+def _checked_for_ends(table: pd.DataFrame, values: ArrayLike | None) -> pd.DataFrame:
     if values is None and (table["inside"].iloc[0] or table["inside"].iloc[-1]):
+        name = table.index.name
         message = f"The profile of {name} is still high at the end of its range: the data alone may not bound it."
-        warnings.warn(message, EpijaxWarning, stacklevel=2)
+        warnings.warn(message, EpijaxWarning, stacklevel=3)
     return table
 
 
@@ -86,11 +113,8 @@ def _climb(density: Density, mode: Mode, site: Site, values: ArrayLike | None) -
 
 
 def _unconstrained(density: Density, point: np.ndarray, site: Site, value: float) -> float:
-    def miss(coordinate: float) -> float:
+    def value_at(coordinate: float) -> float:
         moved = np.where(np.arange(len(point)) == site.first, coordinate, point)
-        return float(np.clip(density.details(density.plain, moved).values[site.name], -1e300, 1e300)) - value
+        return density.details(density.plain, moved).values[site.name]
 
-    widest = 100 + 2 * abs(value)
-    if not math.isfinite(value) or not np.sign(miss(-widest)) * np.sign(miss(widest)) < 0:
-        raise InputError(f"values must lie inside the range of the prior on {site.name}; got {value:g}.")
-    return brentq(miss, -widest, widest, maxiter=500)
+    return coordinate_of(value, value_at, site.name)

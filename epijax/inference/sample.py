@@ -16,6 +16,8 @@ from epijax.inference.diagnostics.predictive import poorly_described_series
 from epijax.inference.diagnostics.solver_error import solver_error
 from epijax.inference.optimisers.best_fit import STARTS, accurate_mode, mode_warnings
 from epijax.inference.optimisers.mode import Mode
+from epijax.inference.particles.mcmc import run_chains
+from epijax.inference.particles.setting import Setting, refuse_without_stochastic
 from epijax.inference.results.posterior import Posterior
 from epijax.inference.samplers.approximate import (
     Generators,
@@ -68,6 +70,9 @@ def sample(
     chains: int = 4,
     draws: int = 500,
     method: Algorithm = "nuts",
+    stochastic: str | None = None,
+    step: float | None = None,
+    particles: int | None = None,
     progress: bool = True,
 ) -> Posterior:
     """Draw from the posterior, and warn in plain words if the result should not be trusted.
@@ -84,15 +89,32 @@ def sample(
         method: "laplace" draws from the normal approximation at the mode and "vi" from the closest normal;
             both report a Pareto k. "map" keeps the mode alone. "prior" ignores the observed values, to show
             what the priors imply.
+        stochastic: "binomial" or "euler", to fit the model in whole people, by particle MCMC.
+        step, particles: as for `particle_filter`. Left out, each is chosen to suit the posterior.
         progress: show a progress bar on a terminal.
 
     Returns:
         The draws, with their diagnostics, from which Rt and forecasts follow.
     """
     settings = Settings(seed=seed, chains=chains, draws=draws, method=method)
+    if stochastic is not None:
+        return _by_particles(
+            Setting.checked(model, observations, stochastic, step, "sample"), settings, particles, progress
+        )
+    refuse_without_stochastic(step=step, particles=particles)
     posterior = sample_study(Study.checked(model, observations, "sample"), settings, progress=progress)
     warn(posterior.diagnostics.checks)
     return posterior
+
+
+def _by_particles(setting: Setting, settings: Settings, particles: int | None, progress: bool) -> Posterior:
+    if settings.method != "nuts":
+        raise InputError(f"A stochastic model is sampled by particle MCMC, so leave out method={settings.method!r}.")
+    particles = None if particles is None else whole_number("particles", particles, least=2)
+    with single_threaded_blas(), progress_bar("Sampling", settings.chains * settings.draws, show=progress) as tick:
+        drawn = run_chains(setting, settings.chains, settings.draws, particles, settings.seed, tick)
+    warn(drawn.diagnostics.checks, stacklevel=3)
+    return Posterior(setting.study, **drawn._asdict(), algorithm="pmcmc", seed=settings.seed)
 
 
 @single_threaded_blas()

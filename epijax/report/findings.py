@@ -73,6 +73,7 @@ class SeriesFindings:
         weekly: its total in each whole 7 days after the last row, by their last day.
         observed: how many reports were fitted.
         covered: how many observed values lie within the fit's 95% interval; None without intervals.
+        extinct: for a stochastic fit, the chance that nobody is infected as the forecast ends.
     """
 
     observation: Observation
@@ -82,11 +83,13 @@ class SeriesFindings:
     weekly: pd.DataFrame
     observed: int
     covered: int | None
+    extinct: float | None
 
     @classmethod
     def of(cls, posterior: Posterior, seen: Observation, days: float) -> "SeriesFindings":
         fitted = posterior.fitted(seen.name)
-        forecast = posterior.forecast(days, seen.name)[BAND] if days else fitted.iloc[:0][BAND]
+        forecast = posterior.forecast(days, seen.name) if days else fitted.iloc[:0][BAND]
+        extinct = float(forecast.pop("extinct").iloc[-1]) if "extinct" in forecast else None
         total, weeks = None, {}
         if len(forecast) and seen.accumulates:
             _, times, draws = posterior.predictive(seen.name, days)
@@ -106,7 +109,7 @@ class SeriesFindings:
         low, high = (np.pad(x.ravel(), spare, constant_values=np.nan) for x in seen.data.reports()[:2])
         inside = (high >= fitted["lower"]) & (low <= fitted["upper"])
         covered = None if posterior.algorithm == "map" else int(inside.sum())
-        return cls(seen, fitted, forecast, total, weekly, int(np.isfinite(low).sum()), covered)
+        return cls(seen, fitted, forecast, total, weekly, int(np.isfinite(low).sum()), covered, extinct)
 
     @property
     def span(self) -> pd.Index:
@@ -177,6 +180,11 @@ class Findings:
     def present_rt(self) -> Estimate | None:
         """Rt as the data end."""
         return None if self.rt is None else {column: finite(self.rt[column].iloc[-1]) for column in BAND}
+
+    @property
+    def chance_of_extinction(self) -> float | None:
+        """For a stochastic fit, the chance that nobody is infected as the first series' forecast ends."""
+        return self.series[0].extinct
 
     @property
     def provisional_from(self) -> Any:

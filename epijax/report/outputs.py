@@ -90,6 +90,7 @@ def _summary(findings: Findings, context: Context) -> dict[str, Any]:
         "checks": [{"kind": check.kind, "message": check.message} for check in findings.checks],
         "uninformed": [] if findings.rt is None else [*map(moment, findings.rt.index[findings.rt["uninformed"]])],
         "forecast_caution": wording.forecast_caution(findings),
+        "probability_extinct": findings.chance_of_extinction,
         "diagnostics": {
             name: finite(value) if isinstance(value, float) else value
             for name, value in diagnostics.items()

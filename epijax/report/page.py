@@ -112,6 +112,7 @@ def _checks(posterior: Posterior) -> list[tuple[str, str, str]]:
         ("Agreement of chains (largest R-hat)", found.max_rhat, ".3f", f"at most {LARGEST_RHAT}"),
         ("Independent draws (least ESS)", found.min_ess, ",.0f", f"at least {SMALLEST_ESS}"),
         ("Divergent transitions", found.divergences, ",d", "0"),
+        ("Particles in each filter", posterior.statistics.get("particles", [[None]])[0][0], ",d", "chosen to suit"),
         ("Quality of the approximation (Pareto k)", found.pareto_k, ".2f", "at most 0.7"),
         ("Solver error, as a share of a peak", found.solver_error, ".1e", f"at most {tolerance():.0e}"),
     ]

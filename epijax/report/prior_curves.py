@@ -57,6 +57,8 @@ def start_prior_curves(posterior: Posterior) -> Callable[[], list[Curve]]:
     orders, grids = {}, {}
     rng = np.random.default_rng(0)
     for name, padded in posterior.take(1, horizon=study.times.until).items():
+        if name not in study.sites:  # a stochastic fit's path
+            continue
         orders[name] = np.append(np.arange(_POINTS), rng.permutation(_POINTS))
         grid = np.repeat(padded, _POINTS, axis=0) if study.sites[name]["innovations"] else _grid(draws[name])
         grids[name] = as_floats(grid[orders[name]])

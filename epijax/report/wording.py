@@ -14,6 +14,7 @@ from epijax.report.findings import BAND, Estimate, Findings, SeriesFindings, fin
 
 METHODS = {
     "nuts": "full Bayesian sampling (NUTS)",
+    "pmcmc": "full Bayesian sampling of the model in whole people (particle MCMC)",
     "laplace": "a normal approximation at the best fit (Laplace)",
     "vi": "a normal approximation (variational inference)",
     "map": "the single best fit (MAP)",
@@ -162,6 +163,9 @@ def answer(findings: Findings) -> list[str]:
     outlooks = [_outlook(findings, series) for series in findings.series if len(series.forecast)]
     if outlooks:
         outlooks[-1] += f" {_assumed_future(findings)}"
+    if (chance := findings.chance_of_extinction) is not None:
+        when = _on(findings.series[0].forecast.index.get_level_values(0)[-1], findings)
+        outlooks.append(f"The chance that nobody is infected {when} is {percent(chance)}.")
     return sentences + outlooks
 
 
@@ -222,7 +226,8 @@ def _input_in_doubt(findings: Findings) -> bool:
 def trust(findings: Findings) -> Trust:
     """Whether to trust the fit, and why."""
     algorithm = findings.posterior.algorithm
-    method = "" if algorithm == "nuts" else f" The method was only {METHODS.get(algorithm, algorithm)}."
+    is_full = algorithm in ("nuts", "pmcmc")
+    method = "" if is_full else f" The method was only {METHODS.get(algorithm, algorithm)}."
     if findings.only_the_start_in_doubt:
         detail = "The present Rt and the forecast hardly depend on them, and the fit passed its other checks."
         return Trust("limited", "Do not rely on R0 or the earliest Rt.", detail + method)
@@ -248,7 +253,7 @@ def trust(findings: Findings) -> Trust:
         f"{covered:,} of {observed:,} observed values lie within the fit's 95% interval. "
         "No check can tell whether the assumptions below are true, and the answer rests on them."
     )
-    if algorithm == "nuts":
+    if is_full:
         return Trust("good", "The fit passed its checks.", f"The sampler's chains agree, and {detail}")
     detail = f"Its intervals may differ from those of full sampling with NUTS. {detail}"
     return Trust("limited", "This is an approximate fit, which passed its checks.", detail)

@@ -10,12 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from epijax.core.events.pulse import has_events
 from epijax.core.events.trigger import with_own_noise
 from epijax.core.model import Model
 from epijax.core.parameters import normalise, unknowns, with_parameters
 from epijax.core.trajectory import Status
 from epijax.core.validation.values import check_values
 from epijax.inference.priors.sites import Draw, prepare_with_priors, realise
+from epijax.inference.results.posterior import Posterior
 from epijax.runtime.errors import InputError
 from epijax.runtime.kernels import compiled
 from epijax.runtime.rows import on_host, padded, row_count, take_rows
@@ -24,6 +26,8 @@ from epijax.solve.batches.chunks import Sharing, inputs_of
 from epijax.solve.batches.rows import ResultTable, Solved
 from epijax.solve.steppers.grid import Times
 from epijax.solve.steppers.jumps import find_jumps, with_jumps
+from epijax.solve.stochastic.channels import Channels
+from epijax.solve.stochastic.paths import AfterPaths, StochasticMethod
 from epijax.solve.stochastic.simulate import stochastic_block, stochastic_solver
 from epijax.uncertainty.designs import Design, Points
 from epijax.uncertainty.quantile_map import QuantileMap
@@ -118,6 +122,26 @@ class Experiment:
         finest = max(solvers, key=lambda solver: (solver.substeps, solver.bias))
         batch = dataclasses.replace(self.batch, solver=finest, block=stochastic_block(self.example, method))
         return dataclasses.replace(self, batch=batch)
+
+    def after_paths(
+        self, post: Posterior, draws: Draw, method: str | None, seed: int, step: float | None
+    ) -> "Experiment":
+        """The same for a stochastic fit: each run follows its draw's path, and goes on from the end of the data."""
+        assert isinstance(post.method, StochasticMethod)
+        width, times = post.study.timeline.cell, self.batch.times
+        if not np.allclose(times.values / width, np.round(times.values / width)):
+            raise InputError(
+                f"A stochastic fit knows its past in steps of {width:g}, so until and every must be multiples of that; "
+                f"got until={times.until:g} and every={times.every:g}."
+            )
+        if has_events(self.example):
+            raise InputError("A scenario for a stochastic fit cannot hold a trigger. Give its dates with ej.Steps.")
+        by_cell = dataclasses.replace(self, batch=dataclasses.replace(self.batch, times=Times(times.until, width)))
+        batch = by_cell.stochastic(
+            method or post.method.scheme, seed, step or width / post.method.substeps, draws
+        ).batch
+        solver = AfterPaths(Channels.of(post.study.example, post.study.times.until), width, batch.solver)
+        return dataclasses.replace(self, batch=dataclasses.replace(batch, times=times, solver=solver))
 
     @property
     def negative_priors(self) -> str:

@@ -51,6 +51,9 @@ def propagate(
 ) -> Ensemble:
     """Run a model at many draws of its priors, or of a posterior, for bands and the distributions of outcomes.
 
+    The runs of a stochastic fit follow its paths to the end of the data, and go on in whole people; a scenario acts
+    only from then on.
+
     Runs that would not fit in memory are reduced as they are made. The options from `chunk` on are those of `sweep`.
 
     Args:
@@ -71,7 +74,8 @@ def propagate(
     times, sharing = Times.checked(until, every), Sharing(chunk, executor, checkpoint, progress)
     seed = whole_number("seed", seed, least=0)
     count = _USUAL_DRAWS if draws is None else whole_number("draws", draws, least=2)
-    if step is not None and stochastic is None:
+    with_paths = model if isinstance(model, Posterior) and model.paths else None
+    if step is not None and stochastic is None and with_paths is None:
         raise InputError(f"step is for stochastic runs; others choose their own. Got step={step!r} alone.")
 
     def read(example: Model) -> Quantities:
@@ -85,11 +89,18 @@ def propagate(
         count = min(count, model.size) if draws is None else count
         taken = model.take(count, horizon=times.until, seed=seed)
         index = model.study.timeline.index(times.values)
-        if model.algorithm == "nuts":
+        if model.diagnostics.max_rhat is not None:
             most_effective = model.diagnostics.min_ess or np.inf
         model = model.model
     experiment = Experiment.of(model, times, "propagate", read, draws=taken, scenario=scenario)
-    if stochastic is not None:
+    if with_paths is not None:
+        experiment = experiment.after_paths(with_paths, taken or {}, stochastic, seed, step)
+        if scenario and times.until <= with_paths.horizon:
+            raise InputError(
+                f"A stochastic fit's past stays as fitted, so a scenario acts only after t = {with_paths.horizon:g}; "
+                f"got until={times.until:g}."
+            )
+    elif stochastic is not None:
         experiment = experiment.stochastic(stochastic, seed, step, taken)
     priors, design = experiment.priors, design or "sobol"
     points = Design(design, count, priors.width, seed) if priors else taken or {}

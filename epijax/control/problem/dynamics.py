@@ -29,6 +29,7 @@ from epijax.core.trajectory import Trajectory
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Array, float_spec
 from epijax.runtime.code_changes import cache_of_traces
+from epijax.runtime.errors import InputError
 from epijax.runtime.kernels import TRACING
 from epijax.runtime.rows import take_rows
 from epijax.runtime.trees import has_shape
@@ -45,6 +46,8 @@ Draws = dict[str, Array] | None
 
 NOISE = "noise in reports"
 """The entry of a draw that numbers the noise which its rules see."""
+FITTED_STATE = "fitted state: "
+"""With a compartment's name, the entry of a draw that says where a stochastic fit left that compartment."""
 _NO_TIMES = np.empty(0)
 
 
@@ -143,7 +146,9 @@ class Dynamics(eqx.Module):
             model, policy, draw, self._fine_times() if is_ode and not method.stiff else _NO_TIMES
         )
         past, start = self._past(), None
-        if self.offset and is_ode:  # the past does not depend on the controls, so gradients need not pass through it
+        if fitted := self._fitted_state(draw):
+            past, start = _NO_TIMES, controlled.start() | fitted
+        elif self.offset and is_ode:  # the past does not depend on the controls, so gradients need not pass through it
             before = solve(model, Times(self.offset, self.times.every).values, self.method)
             past, start = _NO_TIMES, controlled.start() | {name: path[-1] for name, path in before.states.items()}
         return self._through(controlled, policy, past, lambda times: solve(controlled, times, method, start=start))
@@ -154,6 +159,7 @@ class Dynamics(eqx.Module):
 
     def _run_with_events(self, policy: Policy, draw: Draws, **options: bool) -> ControlledRun:
         """From t = 0, as a rule may read the days before the plan."""
+        self._fitted_state(draw)
         model = self.controlled(self._realised(draw), policy, draw)
         substeps = math.ceil(self.method.steps_with_events / self.subdivisions)
         solve = functools.partial(solve_events, model, substeps=substeps, corners=True, **options)  # type: ignore[arg-type]
@@ -162,6 +168,9 @@ class Dynamics(eqx.Module):
     def reference_run(self, policy: Policy, draw: Draws, *, stiff: bool = False) -> ControlledRun:
         """The same run by a tight adaptive solve, from t = 0."""
         model = self.controlled(self._realised(draw), policy, draw)
+        if fitted := self._fitted_state(draw):
+            onwards = functools.partial(reference_solution, model, stiff=stiff, start=model.start() | fitted)
+            return self._through(model, policy, _NO_TIMES, onwards)
         solve = functools.partial(reference_with_events, corners=True) if self.has_events else reference_solution
         return self._through(model, policy, self._past(), lambda times: solve(model, times, stiff=stiff))
 
@@ -170,6 +179,15 @@ class Dynamics(eqx.Module):
         leaves, treedef = jax.tree.flatten((dataclasses.replace(self, method=Method()), draw))
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
         return _abstract_run(treedef, shapes)
+
+    def _fitted_state(self, draw: Draws) -> dict[str, Array]:
+        """The compartments as a stochastic fit left them; empty for any other draw."""
+        state = {
+            name.removeprefix(FITTED_STATE): x for name, x in (draw or {}).items() if name.startswith(FITTED_STATE)
+        }
+        if state and self.has_events:
+            raise InputError("A rule or a pulse reruns the past as an ODE, so it cannot start from a stochastic fit.")
+        return state
 
     def _realised(self, draw: Draws) -> Model:
         if draw is None or set(draw) == {NOISE}:

@@ -38,6 +38,8 @@ def revised_problem(
     times = Times.checked(before.times.until if until is None else until, before.times.every)
     offset, date = earlier.epidemic.offset, earlier.epidemic.date
     if post is not None:
+        if post.paths:
+            raise InputError("replan reruns the past as an ODE, so it cannot take a stochastic fit. Use ej.optimize.")
         if now is not None:
             raise InputError(f"A posterior's data end at the present, so leave out now=; got {now!r}.")
         if date is not None and post.origin is not None:  # the new data may begin on another day

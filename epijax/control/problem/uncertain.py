@@ -6,7 +6,7 @@ from typing import cast
 import jax
 import numpy as np
 
-from epijax.control.problem.dynamics import Draws
+from epijax.control.problem.dynamics import FITTED_STATE, Draws
 from epijax.control.problem.epidemic import Epidemic
 from epijax.core.model import Model
 from epijax.core.parameters import get_parameter, named_nodes, normalise, unknowns, with_parameters
@@ -20,6 +20,7 @@ from epijax.runtime.errors import InputError
 from epijax.runtime.rows import take_rows
 from epijax.solve.engine import Method
 from epijax.solve.steppers.grid import Times
+from epijax.solve.stochastic.paths import LAST
 
 
 def uncertain_epidemic(given: object, times: Times, seed: int, verb: str) -> Epidemic:
@@ -48,11 +49,20 @@ def _from_posterior(post: Posterior, times: Times, seed: int, verb: str) -> Epid
     warnings += _mean_reversion_warnings(post.model)
     model, example = prepare_with_priors(post.model, horizon, verb)
     sites = sites_of(model, horizon)
-    if post.size > 1 and sites:
+    if post.paths:
+        warnings += (
+            "Each run starts from a fitted state and then follows the ODE, so it leaves out future chance, and "
+            "extinction. ej.propagate with scenario= includes them.",
+        )
+    if post.size > 1 and (sites or post.paths):
 
         def take(count: int) -> Draws:
             taken = post.take(count, horizon=horizon, seed=seed)
-            return {name: as_floats(taken[name]) for name in sites}
+            draws = {name: as_floats(taken[name]) for name in sites}
+            if post.paths:
+                sizes = as_floats(taken[LAST]).reshape(count, -1, *example.shape)
+                draws |= {FITTED_STATE + name: sizes[:, place] for place, name in enumerate(model.compartments)}
+            return draws
 
         return Epidemic(model, example, times, method, offset, date, float(post.size), take, warnings)
     if sites:

@@ -120,7 +120,7 @@ class Study:
             for name, node in named_nodes(owner).items():
                 if isinstance(node, Regression):
                     node.check_origin(name, timeline)
-        if not has_priors((model, listed)):
+        if verb != "particle_filter" and not has_priors((model, listed)):
             raise InputError(f"{verb} needs something to estimate: put a prior in place of a number. Got none.")
         if not any(name.startswith("initial") for name in unknowns(model)):
             warn_if_unseeded(example)

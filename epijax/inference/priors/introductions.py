@@ -107,8 +107,7 @@ def with_imports_placed(
     share = 1.0 if (shares := known_numbers(seen.ascertainment)) is None else float(shares.mean())
     lead = round(float(seen.delay.excess(np.zeros(1))[0])) if seen.delay and not unknowns(seen.delay) else 0
     if not periods:
-        trickle = dist.LogNormal(np.log(_TRICKLE / share), _SD_OF_LOG_ARRIVALS)
-        return _with_introductions(model, trickle), observations
+        return with_steady_imports(model, share), observations
     waves = [period.stop for period in periods if period.ends_in_a_wave]
     sizes = as_floats([counts[day : day + 7].sum() / 2 / share + 0.5 for day in waves])
     starts = as_floats([max(0, begins + day - lead - _DAYS_OF_AN_INTRODUCTION // 2) for day in waves])
@@ -124,6 +123,11 @@ def with_imports_placed(
     with_strays = changed(seen, background=background, checks=(*seen.checks, Check("imports", message)))
     observations = tuple(with_strays if one is seen else one for one in observations)
     return _with_restarts(model, in_model_time, timeline.horizon, verb), observations
+
+
+def with_steady_imports(model: Model, share: float = 1.0) -> Model:
+    """The model with a prior on one constant rate for its unknown imports, of which this `share` is seen."""
+    return _with_introductions(model, dist.LogNormal(np.log(_TRICKLE / share), _SD_OF_LOG_ARRIVALS))
 
 
 def quiet_periods_of(model: Model, seen: Observation) -> list[QuietPeriod]:

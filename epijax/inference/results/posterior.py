@@ -16,6 +16,7 @@ from epijax.inference.density.draws import look_up
 from epijax.inference.density.problem import Study
 from epijax.inference.diagnostics.convergence import Diagnostics, as_columns, convergence
 from epijax.inference.diagnostics.predictive import forecast_jump
+from epijax.inference.particles.continuation import KEY
 from epijax.inference.priors.sites import Draw
 from epijax.inference.results.nowcast import final_counts
 from epijax.inference.results.reliability import provisional, uninformed
@@ -43,7 +44,8 @@ class Posterior:
             `onset.overdispersion`; the last part alone will do where it is unique.
         statistics: the sampler's record of each draw.
         diagnostics: R-hat, ESS, divergences, and any reasons not to trust the fit.
-        algorithm: how it was drawn: the `method=` that `sample` was given, such as "nuts".
+        algorithm: how it was drawn: the `method=` that `sample` was given, such as "nuts"; "pmcmc" if stochastic.
+        paths: for a stochastic fit, each draw's history in whole people, in a form that `propagate` reads.
     """
 
     study: Study
@@ -54,6 +56,7 @@ class Posterior:
     method: Method
     algorithm: str
     seed: int
+    paths: Draw = dataclasses.field(default_factory=dict)
 
     def __getitem__(self, name: str) -> np.ndarray:
         return look_up(self.draws, name)
@@ -95,7 +98,7 @@ class Posterior:
         table = self._band(flat, pd.Index(labels, name="parameter"))
         table.insert(0, "mean", flat.mean(axis=0))
         table.insert(1, "sd", flat.std(axis=0, ddof=1) if self.size > 1 else np.nan)
-        if self.algorithm == "nuts":
+        if self.diagnostics.max_rhat is not None:
             table["rhat"], table["ess"] = convergence(columns)
         return table
 
@@ -111,7 +114,9 @@ class Posterior:
         def pick(values: np.ndarray) -> np.ndarray:
             return values.reshape(self.size, *values.shape[2:])[rows]
 
-        taken = {}
+        taken = {name: pick(values) for name, values in self.paths.items()}
+        if taken:
+            taken[KEY] = np.random.default_rng([seed, 4]).integers(2**32, size=(len(rows), 2), dtype=np.uint32)
         for number, (name, site) in enumerate(self.study.sites_until(horizon or self.horizon).items()):
             if site["sampled"]:
                 taken[name] = pick(self.draws[name])
@@ -181,7 +186,8 @@ class Posterior:
         """What will be observed in the next `days`, noise included: median and 95% interval.
 
         Rows are the series' own intervals, so 28 days of weekly data give four. They follow its reporting calendar:
-        a closed day is 0, and the next report holds its cases.
+        a closed day is 0, and the next report holds its cases. A stochastic fit goes on from each draw's last state,
+        and `extinct` is the chance that nobody is infected as the row ends.
 
         Args:
             observation: the name of the series to forecast; by default the first.
@@ -189,7 +195,14 @@ class Posterior:
         seen, times, draws = self.predictive(observation, positive_number("days", days))
         future = (times > self.horizon + 1e-9) & (times - seen.data.regular < self.horizon + days - 1e-9)
         warn(forecast_jump(seen, draws, int((times <= self.horizon + 1e-9).sum())))
-        return self._band(draws[:, future], self.study.timeline.index(times[future]), seen)
+        table, again = (
+            self._band(draws[:, future], self.study.timeline.index(times[future]), seen),
+            self.replay(days)[1],
+        )
+        if again.extinct is not None:
+            cells = np.round(times[future] / self.study.timeline.cell).astype(int) - 1
+            table["extinct"] = np.repeat(again.extinct[again.ok][:, cells].mean(axis=0), draws[0, 0].size)
+        return table
 
     def nowcast(self, observation: str | None = None) -> pd.DataFrame:
         """Each count as `reported` so far, beside the median and 95% interval of its final value.

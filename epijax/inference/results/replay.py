@@ -11,7 +11,11 @@ from epijax.analysis.reproduction import has_reproduction_number, rt_along_run
 from epijax.core.parameters import outermost
 from epijax.core.schedules import is_schedule
 from epijax.core.trajectory import Status
+from epijax.inference.density.coordinates import Target
 from epijax.inference.density.problem import Problem, Study
+from epijax.inference.particles.continuation import outcome_along_path
+from epijax.inference.particles.setting import state_space
+from epijax.inference.particles.state_space import StateSpace
 from epijax.inference.priors.sites import Draw, given
 from epijax.observe.noise.base import Noise
 from epijax.runtime.arrays import Scalar, as_floats
@@ -21,6 +25,7 @@ from epijax.runtime.rows import map_rows
 from epijax.solve.accuracy import status_of
 from epijax.solve.engine import Method
 from epijax.solve.steppers.grid import inside
+from epijax.solve.stochastic.paths import StochasticMethod
 
 _CHUNK = 100
 _FINER = 16
@@ -33,6 +38,7 @@ class Replay(NamedTuple):
         rt, schedules: the value as each cell of the grid ends.
         expected, log_likelihood: the value for each row of each series.
         why_no_rt: a `Why`. Where a compartment that carries infection is not listed, `rt` is None.
+        extinct: for a stochastic fit, whether nobody is infected as each cell ends.
     """
 
     rt: Any
@@ -42,24 +48,31 @@ class Replay(NamedTuple):
     noise: tuple[Noise, ...]
     ok: Any
     why_no_rt: Any
+    extinct: Any
 
 
-def _replay(fixed: tuple[Problem, Any], draws: Draw, stop: Scalar) -> Replay:
-    problem, kind_of_rt = fixed
+def _replay(fixed: tuple[Problem | StateSpace, Any], draws: Draw, stop: Scalar) -> Replay:
+    source, kind_of_rt = fixed
+    problem = source.problem if isinstance(source, StateSpace) else source
     times = problem.times.values
     closing = times[:-1] + np.diff(times) * inside(np.float64(1.0))  # before any jump at the cell's end
 
     def one(draw: Draw) -> Replay:
-        with given(draw):
-            outcome = problem.outcome(stop, batched=True)
-        states = {name: values[1:] for name, values in outcome.run.states.items()}
+        if isinstance(source, StateSpace):
+            outcome = outcome_along_path(source, draw, stop)
+        else:
+            with given(draw):
+                outcome = problem.outcome(stop, batched=True)
+        states, extinct = {name: values[1:] for name, values in outcome.run.states.items()}, None
+        if isinstance(source, StateSpace) and problem.model.infected:
+            extinct = sum(states[name].reshape(len(closing), -1).sum(axis=1) for name in problem.model.infected) == 0
         rt, why = None, as_floats(0.0)
         if kind_of_rt is not None:
             rt, why = rt_along_run(outcome.model, jnp.asarray(closing), states, by_group=kind_of_rt == "by group")
         schedules = {name: node.tabulate(closing) for name, node in outermost(outcome.model, is_schedule).items()}
         noise = tuple(seen.noise for seen in outcome.observations)
         ok = status_of(outcome.run) == Status.OK
-        return Replay(rt, schedules, outcome.expected, problem.log_likelihoods(outcome, stop), noise, ok, why)
+        return Replay(rt, schedules, outcome.expected, problem.log_likelihoods(outcome, stop), noise, ok, why, extinct)
 
     return jax.vmap(one)(draws)
 
@@ -73,11 +86,17 @@ def replay(
     example = jax.tree.map(lambda column: np.resize(column, (_CHUNK, *column.shape[1:])), draws)
 
     def solve(method: Method, draws: Draw) -> Replay:
-        kernel = Kernel(_replay, (study.problem(method), kind_of_rt), example, study.stop)
+        source: Problem | StateSpace
+        if isinstance(method, StochasticMethod):
+            source = state_space(study, Target.of(study, Method()), method.scheme, method.substeps, draws)
+        else:
+            source = study.problem(method)
+        kernel = Kernel(_replay, (source, kind_of_rt), example, study.stop)
         return map_rows(kernel, draws, _CHUNK, study.stop)
 
     whole = solve(method, draws)
-    if not whole.ok.all() and not method.stiff:  # a walk can take a forecast to rates that the fit's step cannot follow
+    # A walk can take a forecast to rates that the fit's step cannot follow.
+    if not whole.ok.all() and not method.stiff and not isinstance(method, StochasticMethod):
         failed = ~whole.ok
         finer = solve(Method(_FINER * method.substeps), jax.tree.map(lambda column: column[failed], draws))
         for old, new in zip(jax.tree.leaves(whole), jax.tree.leaves(finer), strict=True):

@@ -96,8 +96,13 @@ def _prior_points(target: Target, keys: jax.Array) -> Any:
     return jax.vmap(point)(keys)
 
 
+def points_of_the_prior(target: Target, keys: np.ndarray) -> np.ndarray:
+    """A point drawn from the priors for each key."""
+    return np.asarray(Kernel(_prior_points, target, keys)(keys))
+
+
 def from_the_prior(density: Density, rngs: Generators, draws: int) -> Drawn:
     """Independent draws from the priors."""
     keys = np.concatenate([rng.integers(2**32, size=(draws, 2), dtype=np.uint32) for rng in rngs])
-    points = np.asarray(Kernel(_prior_points, density.target, keys)(keys))
+    points = points_of_the_prior(density.target, keys)
     return Drawn(density.plain, points.reshape(len(rngs), draws, -1), Diagnostics(), {})

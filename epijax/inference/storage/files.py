@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 FORMAT = "epijax fit"
 FORMAT_VERSION = 2
 
-_GROUPS = {"draws": "posterior", "statistics": "sample_stats", "scales": "innovation_scales"}
+_GROUPS = {"draws": "posterior", "statistics": "sample_stats", "scales": "innovation_scales", "paths": "paths"}
 _LIBRARIES = ("epijax", "jax", "jaxlib", "numpyro", "equinox", "diffrax", "numpy", "scipy", "pandas")
 
 
@@ -100,4 +100,5 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, dict[s
                     name: read_numbers(file, group, variable_name(name)) for name in description["variables"][group]
                 }
                 for field, group in _GROUPS.items()
+                if group != "paths" or group in description["variables"]  # earlier files have none
             }

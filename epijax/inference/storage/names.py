@@ -18,13 +18,14 @@ from epijax.data.intervals import Intervals
 from epijax.inference.diagnostics.convergence import Diagnostics
 from epijax.observe.timeline import Timeline
 from epijax.solve.engine import Method
+from epijax.solve.stochastic.paths import StochasticMethod
 
 # Files keep old names for ever. Whoever renames a class or a field adds the old name here.
 RENAMED_CLASSES: dict[str, str] = {}
 RENAMED_FIELDS: dict[tuple[str, str], str] = {}
 
 NUMPYRO_BASES = (distributions.Distribution, transforms.Transform, constraints.Constraint)
-_RECORDS = (Check, Diagnostics, Intervals, Method, Timeline)
+_RECORDS = (Check, Diagnostics, Intervals, Method, StochasticMethod, Timeline)
 
 
 def _descendants(base: type) -> Iterator[type]:

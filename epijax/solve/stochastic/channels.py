@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from epijax.core.events.pulse import has_events
 from epijax.core.flows import Flow, add_up
 from epijax.core.model import Model
 from epijax.core.parts import resolve
@@ -80,13 +79,8 @@ class Channels:
     noises: tuple[int, ...]
 
     @classmethod
-    def of(cls, model: Model, until: float, *, takes_events: bool = False) -> "Channels":
-        """The channels of a normalised model with known values, for a solver that `takes_events` or refuses them."""
-        if has_events(model) and not takes_events:
-            raise InputError(
-                "This method cannot follow a trigger or a pulse. Fit the model without stochastic=, or give the "
-                "dates of its switches with ej.Steps."
-            )
+    def of(cls, model: Model, until: float) -> "Channels":
+        """The channels of a normalised model with known values."""
         groups, flows = math.prod(model.shape), structure_of(model).flows
         outside = groups * len(model.compartments)
         routes = jax.tree.map(np.asarray, _routes(model, np.linspace(0, until, 9))) if model.shape else {}
@@ -164,13 +158,14 @@ class Channels:
     def flows(self, moves: Float[Array, "time channel"]) -> dict[str, Array]:
         """Moves, as (time, channel), as flows."""
         columns = jnp.split(moves, np.cumsum([len(part.elements) for part in self.parts])[:-1], axis=1)
-        return {
-            part.flow: jnp.zeros((len(moves), math.prod(part.shape)))
-            .at[:, np.array(part.elements, int)]
-            .add(column)
-            .reshape(len(moves), *part.shape)
-            for part, column in zip(self.parts, columns, strict=True)
-        }
+
+        def whole(part: _Part, column: Array) -> Array:
+            size = math.prod(part.shape)
+            if part.elements != tuple(range(size)):
+                column = jnp.zeros((len(moves), size)).at[:, np.array(part.elements, int)].add(column)
+            return column.reshape(len(moves), *part.shape)
+
+        return {part.flow: whole(part, column) for part, column in zip(self.parts, columns, strict=True)}
 
 
 def _shares(flow: Flow, side: str) -> Float[Array, "element group"]:

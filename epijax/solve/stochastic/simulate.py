@@ -101,15 +101,11 @@ def stochastic_solver(model: Model, times: Times, method: str, seed: int, step: 
         raise unknown_name("stochastic method", method, METHODS)
     given = None if step is None else times.substeps(positive_number("step", step))
     seed = whole_number("seed", seed, least=0)
-    _check_whole_people(model)
+    check_whole_people(model)
     if method == "exact" and rate_noise_of(model):
         raise InputError('Noise on a rate is drawn step by step, so the method must be "binomial" or "euler".')
     solver = StochasticSolver(
-        Channels.of(model, times.until, takes_events=True),
-        method,
-        np.asarray(seed),
-        np.asarray(1),
-        np.zeros((), float_type()),
+        Channels.of(model, times.until), method, np.asarray(seed), np.asarray(1), np.zeros((), float_type())
     )
     is_smooth_in_time = structure_of(model).opaque_in_time or not all(s.piecewise_constant for s in schedules_in(model))
     if method == "exact" and not is_smooth_in_time:
@@ -123,7 +119,8 @@ def stochastic_solver(model: Model, times: Times, method: str, seed: int, step: 
     return dataclasses.replace(solver, substeps=np.asarray(substeps), bias=np.asarray(bias, float_type()))
 
 
-def _check_whole_people(model: Model) -> None:
+def check_whole_people(model: Model) -> None:
+    """Refuse a model that has no stochastic version."""
     if not model.__is_ode__:
         raise InputError(f"Stochastic runs need a model of flows in continuous time; got {type(model).__name__}.")
     people = sum(np.sum(size) for size in model.start().values())
