@@ -6,7 +6,6 @@ next_day, scaling.
 
 import functools
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -17,7 +16,7 @@ from typing import Any
 import numpy as np
 
 import epijax as ej
-from benchmarks.harness import QUICK, in_cold_process, print_table, public_data, seconds
+from benchmarks.harness import QUICK, has_rstan, in_cold_process, print_table, public_data, seconds
 
 DRAWS, REPEATS = (100, 1) if QUICK else (1000, 3)
 
@@ -67,10 +66,7 @@ def school_by_numpyro() -> dict[str, float]:
 def italy_by_stan() -> dict[str, float] | None:
     from benchmarks.workloads import italy_cases
 
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(rstan)"], capture_output=True).returncode
-    ):
+    if not has_rstan():
         return None
     here = Path(__file__).parent
     with tempfile.TemporaryDirectory() as folder:

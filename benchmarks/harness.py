@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import resource
+import shutil
 import subprocess
 import sys
 import time
@@ -21,6 +22,12 @@ def public_data() -> Path:
     if not folder:
         sys.exit("This benchmark needs public data: set EPIJAX_DATA to the folder that holds it.")
     return Path(folder)
+
+
+def has_rstan() -> bool:
+    """Whether R is here, with Stan."""
+    command = ["Rscript", "-e", "library(rstan)"]
+    return bool(shutil.which("Rscript")) and not subprocess.run(command, capture_output=True, check=False).returncode
 
 
 def seconds(call: Callable[[], Any]) -> float:

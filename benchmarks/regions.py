@@ -1,6 +1,6 @@
 """Whether the defaults converge on real series, and what pooling costs.
 
-Name parts to run only those: italy, japan, pooled.
+Name parts to run only those: italy, japan, pooled, vectorized.
 """
 
 import re
@@ -37,19 +37,21 @@ def regions(last: str) -> tuple[pd.DataFrame, pd.Series]:
     return pd.DataFrame(cases), pd.Series({name: float(sizes[key(name)]) for name in names})
 
 
-def verdict(name: str, posterior: ej.Posterior) -> list[Any]:
+def convergence_row(name: str, posterior: ej.Posterior) -> list[Any]:
     checks = posterior.diagnostics
     converged = checks.max_rhat <= 1.01 and checks.min_ess >= 400 and checks.divergences < 0.005 * posterior.size
     return [name, f"{checks.max_rhat:.4f}", checks.min_ess, checks.divergences, converged]
 
 
-def apart(last: str) -> dict[str, Any]:
+def region_problems(last: str) -> dict[str, tuple[ej.Model, ej.Incidence]]:
     cases, sizes = regions(last)
-    problems = {
-        n: default_problem(cases[n], Assumptions(population=sizes[n], ascertainment=ASCERTAINMENT)) for n in cases
-    }
+    return {n: default_problem(cases[n], Assumptions(population=sizes[n], ascertainment=ASCERTAINMENT)) for n in cases}
+
+
+def apart(last: str) -> dict[str, Any]:
+    problems = region_problems(last)
     fits = ej.sample_each(problems)
-    rows = [verdict(name, fits[name]) if name in fits else [name, "-", "-", "-", False] for name in problems]
+    rows = [convergence_row(name, fits[name]) if name in fits else [name, "-", "-", "-", False] for name in problems]
     return {"rows": rows, "cpu_seconds": time.process_time()}
 
 
@@ -68,7 +70,7 @@ def together() -> dict[str, Any]:
     )
     noise = ej.NegativeBinomial(ej.Pooled(dist.LogNormal(-1.5, 1.0), groups=groups, scale=dist.HalfNormal(1.0)))
     seen = ej.Incidence("onset", cases, ascertainment=ASCERTAINMENT, weekday=True, noise=noise)
-    return {"rows": [verdict("pooled", ej.sample(model, seen))], "cpu_seconds": time.process_time()}
+    return {"rows": [convergence_row("pooled", ej.sample(model, seen))], "cpu_seconds": time.process_time()}
 
 
 def italy() -> None:
@@ -82,7 +84,7 @@ def japan() -> None:
         public_data() / "jhu_confirmed_global.csv", where={"Country/Region": "Japan"}, cumulative=True, end=last
     )
     posterior = ej.sample(*default_problem(cases, Assumptions(population=126e6)))
-    print_table(f"Japan, {len(cases)} days", HEADER, [verdict("Japan", posterior)])
+    print_table(f"Japan, {len(cases)} days", HEADER, [convergence_row("Japan", posterior)])
 
 
 def pooled() -> None:
@@ -95,9 +97,24 @@ def pooled() -> None:
     print(f"\n{sum(row[-1] for row in separate['rows'])} of the {len(separate['rows'])} separate fits converged.")
 
 
+def vectorized() -> None:
+    """The gaps in Rt between the two paths, beside those between two seeds of one path, which are Monte Carlo error."""
+    problems = region_problems(FIRST_WAVE_ENDS)
+    options = [{"vectorized": False}, {"vectorized": False, "seed": 1}, {"vectorized": True}]
+    fits = [ej.sample_each(problems, **one) for one in options]
+    first, *others = (pd.concat({n: post.rt()[["median", "lower", "upper"]] for n, post in x.items()}) for x in fits)
+    rows = []
+    for label, other in zip(["one at a time, another seed", "vectorized"], others, strict=True):
+        gaps = np.log(other / first).div(np.log(first["upper"] / first["lower"]) / 3.92, axis=0)
+        rows.append([label, *(f"{np.sqrt((gaps[c] ** 2).mean()):.3f} ({gaps[c].abs().max():.2f})" for c in gaps)])
+    print_table("Gaps in Rt, in standard deviations: root mean square (largest)", ["", *first.columns], rows)
+    stayed = sum(bool(post.diagnostics.lockstep) for post in fits[-1].values())
+    print(f"\n{stayed} of {len(problems)} stayed in the batch.")
+
+
 warnings.simplefilter("ignore", ej.EpijaxWarning)  # the tables report them
 
 if __name__ == "__main__":
-    parts = [italy, japan, pooled]
+    parts = [italy, japan, pooled, vectorized]
     for part in [part for part in parts if part.__name__ in sys.argv] or parts:
         part()

@@ -113,7 +113,9 @@ from .inference.extend import numpyro_model as numpyro_model
 from .inference.fit import Fit as Fit
 from .inference.fit import fit as fit
 from .inference.load import load as load
+from .inference.many import Fits as Fits
 from .inference.many import Posteriors as Posteriors
+from .inference.many import fit_each as fit_each
 from .inference.many import sample_each as sample_each
 from .inference.particles.filtered import Filtered as Filtered
 from .inference.particles.filtered import particle_filter as particle_filter

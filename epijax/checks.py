@@ -20,6 +20,7 @@ _NOTICES = (
     "imports",
     "uninformed",
     "low_counts",
+    "precision",
 )
 _ABOUT_THE_INPUT = (
     "input",

@@ -13,12 +13,13 @@ from epijax.core.parameters import normalise
 from epijax.core.trajectory import Trajectory
 from epijax.inference.density.draws import collect, look_up
 from epijax.inference.density.problem import Study
-from epijax.inference.diagnostics.predictive import poorly_described_series
+from epijax.inference.diagnostics.predictive import recent_misfits
 from epijax.inference.optimisers.best_fit import STARTS, accurate_mode, mode_warnings, most_probable_point
 from epijax.inference.particles.filtered import Filtered
 from epijax.inference.particles.maximum import most_probable_values
 from epijax.inference.particles.setting import PARTICLES, Setting, refuse_without_stochastic
 from epijax.inference.priors.sites import Draw, realise
+from epijax.inference.results.plain import checks_from, plain_checks
 from epijax.observe.observations import Observation
 from epijax.runtime.arguments import whole_number
 
@@ -79,15 +80,27 @@ def fit(
         return _by_particles(Setting.checked(model, observations, stochastic, step, "fit"), starts, particles, seed)
     refuse_without_stochastic(step=step, particles=particles)
     study = Study.checked(model, observations, "fit")
-    rng = np.random.default_rng(whole_number("seed", seed, least=0))
-    density, mode = accurate_mode(study, whole_number("starts", starts), rng)
+    found = fit_study(study, whole_number("starts", starts), whole_number("seed", seed, least=0))
+    warn(checks_from(found["checks"]))
+    return fit_from(study, found)
+
+
+def fit_study(study: Study, starts: int, seed: int) -> dict[str, Any]:
+    """`fit` for a checked study, as plain data: its `values`, whether it `converged`, and its `checks`."""
+    density, mode = accurate_mode(study, starts, np.random.default_rng(seed))
     point, converged = most_probable_point(density, mode)
     values = {name: draws[0, 0] for name, draws in collect(density, density.plain, point[None, None])[0].items()}
     concerns = study.checks + mode_warnings(density, mode._replace(converged=converged))
-    described = poorly_described_series(density, density.plain, point[None])
-    concerns += tuple(check for check in described if check.kind == "recent_misfit")
-    warn(concerns)
-    return Fit(values, _model_at(study, values), study.timeline.horizon, converged, doubts(concerns))
+    details = jax.tree.map(lambda one: one[None], density.details(density.plain, point))
+    concerns += recent_misfits(study.observations, details.expected, details.noise)
+    return {"values": values, "converged": bool(converged), "checks": plain_checks(concerns)}
+
+
+def fit_from(study: Study, plain: dict[str, Any]) -> Fit:
+    """The result that `fit_study` describes."""
+    values = {name: np.asarray(value)[()] for name, value in plain["values"].items()}
+    warnings = doubts(checks_from(plain["checks"]))
+    return Fit(values, _model_at(study, values), study.timeline.horizon, plain["converged"], warnings)
 
 
 def _by_particles(setting: Setting, starts: int, particles: int | None, seed: int) -> Fit:

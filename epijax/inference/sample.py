@@ -8,16 +8,21 @@ import numpy as np
 
 from epijax.checks import Check, warn
 from epijax.core.model import Model
+from epijax.inference.batched.attempts import Job, Precision
+from epijax.inference.batched.chunks import require_room_for_draws
+from epijax.inference.batched.hmc import BLOCK, WARM_UP_BLOCKS
+from epijax.inference.batched.passes import checked_choice, fit_in_lockstep
 from epijax.inference.density.draws import collect
 from epijax.inference.density.log_density import Density
 from epijax.inference.density.problem import Study
 from epijax.inference.diagnostics.model_checks import confounded_parameters, meaningless_r0
 from epijax.inference.diagnostics.predictive import poorly_described_series
-from epijax.inference.diagnostics.solver_error import solver_error
+from epijax.inference.diagnostics.solver_error import rows_to_check, solver_error
 from epijax.inference.optimisers.best_fit import STARTS, accurate_mode, mode_warnings
 from epijax.inference.optimisers.mode import Mode
 from epijax.inference.particles.mcmc import run_chains
 from epijax.inference.particles.setting import Setting, refuse_without_stochastic
+from epijax.inference.results.plain import posterior_from
 from epijax.inference.results.posterior import Posterior
 from epijax.inference.samplers.approximate import (
     Generators,
@@ -41,7 +46,6 @@ from epijax.solve.refinement import refine
 Algorithm: TypeAlias = Literal["nuts", "laplace", "vi", "map", "prior"]
 
 _ALGORITHMS = {"nuts": by_nuts, "laplace": by_laplace, "vi": by_variational_inference, "map": by_mode}
-_DRAWS_CHECKED = 16
 _UNSOLVED = Check("failed_solves", "The model cannot be solved at some of the draws, so the intervals may be wrong.")
 
 
@@ -53,10 +57,23 @@ class Settings:
     chains: int = 4
     draws: int = 500
     method: Algorithm = "nuts"
+    precision: Precision = "float32"
+
+    @property
+    def job(self) -> Job:
+        """The same, for the vectorized sampler."""
+        return Job(seed=self.seed, starts=STARTS, chains=self.chains, draws=self.draws, precision=self.precision)
+
+    def vectorized(self, asked: object) -> bool | None:
+        """The user's choice, checked. Only full sampling has a vectorized form."""
+        choice = checked_choice(asked)
+        return choice if self.method == "nuts" else False
 
     def __post_init__(self) -> None:
         if self.method not in (*_ALGORITHMS, "prior"):
             raise InputError(f"method must be one of {', '.join(_ALGORITHMS)}, prior; got {self.method!r}.")
+        if self.precision not in ("float32", "float64"):
+            raise InputError(f'precision must be "float32" or "float64"; got {self.precision!r}.')
         whole_number("seed", self.seed, least=0)
         whole_number("chains", self.chains)
         whole_number("draws", self.draws, least=4)
@@ -73,6 +90,8 @@ def sample(
     stochastic: str | None = None,
     step: float | None = None,
     particles: int | None = None,
+    vectorized: bool | None = None,
+    precision: Precision = "float32",
     progress: bool = True,
 ) -> Posterior:
     """Draw from the posterior, and warn in plain words if the result should not be trusted.
@@ -91,18 +110,28 @@ def sample(
             what the priors imply.
         stochastic: "binomial" or "euler", to fit the model in whole people, by particle MCMC.
         step, particles: as for `particle_filter`. Left out, each is chosen to suit the posterior.
+        vectorized: run all chains as one array program, by Hamiltonian Monte Carlo in place of NUTS. By default
+            it is chosen for 16 chains or more on an accelerator. If it does not converge, NUTS is run.
+        precision: that of the vectorized sampler. float32 is checked against float64, which is used if they differ.
         progress: show a progress bar on a terminal.
 
     Returns:
         The draws, with their diagnostics, from which Rt and forecasts follow.
     """
-    settings = Settings(seed=seed, chains=chains, draws=draws, method=method)
+    settings = Settings(seed=seed, chains=chains, draws=draws, method=method, precision=precision)
+    choice = settings.vectorized(vectorized)
     if stochastic is not None:
+        if choice:
+            raise InputError("vectorized is for deterministic models: a particle filter is vectorized already.")
         return _by_particles(
             Setting.checked(model, observations, stochastic, step, "sample"), settings, particles, progress
         )
     refuse_without_stochastic(step=step, particles=particles)
-    posterior = sample_study(Study.checked(model, observations, "sample"), settings, progress=progress)
+    study = Study.checked(model, observations, "sample")
+    require_room_for_draws([study], chains * draws)
+    with progress_bar("Sampling", WARM_UP_BLOCKS * BLOCK + draws, show=progress and bool(choice)) as tick:
+        plain = fit_in_lockstep({"": study}, settings.job, choice, tick=tick).get("")
+    posterior = sample_study(study, settings, progress=progress) if plain is None else posterior_from(study, plain)
     warn(posterior.diagnostics.checks)
     return posterior
 
@@ -165,8 +194,5 @@ def _draw_accurately(
 
 
 def _to_check(positions: np.ndarray) -> np.ndarray:
-    """Draws spread along the chains, and as many from the far edge, where rates are most extreme."""
     rows = positions.reshape(-1, positions.shape[-1])
-    spread = np.linspace(0, len(rows) - 1, _DRAWS_CHECKED // 2).astype(int)
-    farthest = np.argsort(np.linalg.norm(rows - rows.mean(axis=0), axis=1))[-_DRAWS_CHECKED // 2 :]
-    return rows[np.union1d(spread, farthest)]
+    return rows[np.unique(rows_to_check(rows))]

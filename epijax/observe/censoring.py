@@ -27,3 +27,13 @@ def quadrature(low: np.ndarray, high: np.ndarray, *, for_counts: bool) -> tuple[
     with np.errstate(invalid="ignore", divide="ignore"):
         log_weights = np.where(summed, np.where(steps < widths, 0.0, _NO_WEIGHT), np.log(half * weights))
     return as_floats(nodes), as_floats(log_weights)
+
+
+def with_more_nodes(
+    values: np.ndarray, nodes: np.ndarray | None, log_weights: np.ndarray | None, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A series' `quadrature`, or its plain values if it has none, with nodes of no weight added to make `count`."""
+    if nodes is None or log_weights is None:
+        nodes, log_weights = values[None], np.zeros_like(values[None])
+    spare = [(0, count - len(nodes)), *[(0, 0)] * values.ndim]
+    return np.pad(nodes, spare, mode="edge"), np.pad(log_weights, spare, constant_values=_NO_WEIGHT)

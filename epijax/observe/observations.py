@@ -295,6 +295,7 @@ class Observation(eqx.Module):
         if not self.noise.for_counts:  # 1 may be outside its support, and a masked NaN still spoils a gradient
             typical = np.nanmedian(reports.values)
             layout = layout._replace(values=as_floats(np.where(layout.observed, layout.values, typical)))
+        layout = layout._replace(log_constant=self.noise.log_constant(layout.values))
         changes: dict[str, Any] = {"data": None}
         if isinstance(self.noise, SampleNoise):
             rows = np.minimum(np.arange(len(layout.values)), len(self.noise.tested) - 1)
@@ -350,6 +351,8 @@ class Observation(eqx.Module):
         """The log likelihood of each row; 0 for those that are missing or end after `stop`."""
         counted = layout.observed & along_first_axis(layout.ends <= stop, layout.observed)
         mean = jnp.where(counted, jnp.maximum(expected, SMALLEST_MEAN), jnp.abs(layout.values) + 1e-3)
+        if layout.nodes is None and layout.log_constant is not None:
+            return jnp.where(counted, layout.log_constant + self.noise.log_kernel(layout.values, mean), 0.0)
         if layout.nodes is None:
             return jnp.where(counted, self.noise.log_prob(layout.values, mean), 0.0)
         densities = jax.vmap(lambda values: self.noise.log_prob(values, mean))(layout.nodes)

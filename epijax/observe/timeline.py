@@ -37,6 +37,7 @@ class Layout(NamedTuple):
         terms: how many regular intervals each report adds up, where a reporting calendar makes that other than 1.
         nodes, log_weights: (node, row) values whose weighted densities add up to the chance of a report, where
             some are censored.
+        log_constant: the part of each row's log likelihood that depends on the data alone, if the noise has one.
     """
 
     values: Any
@@ -52,6 +53,7 @@ class Layout(NamedTuple):
     terms: Any = None
     nodes: Any = None
     log_weights: Any = None
+    log_constant: Any = None
 
 
 class Timeline(NamedTuple):

@@ -87,6 +87,7 @@ def page_bytes(findings: Findings, pictures: Pictures, context: Context) -> byte
     template = environment.from_string(resources.files("epijax.report").joinpath("page.html").read_text("utf-8"))
     settings = specification.model_settings(posterior.model)
     settings += [row for seen in posterior.observations for row in specification.observation_settings(seen)]
+    algorithm = "hmc" if posterior.diagnostics.lockstep else posterior.algorithm
     page = template.render(
         context=context,
         findings=findings,
@@ -96,7 +97,7 @@ def page_bytes(findings: Findings, pictures: Pictures, context: Context) -> byte
         answer=wording.answer(findings),
         caution=wording.forecast_caution(findings),
         trust=wording.trust(findings),
-        method=wording.METHODS.get(posterior.algorithm, posterior.algorithm),
+        method=wording.METHODS.get(algorithm, algorithm),
         model_name=specification.model_name(posterior.model),
         settings=settings,
         checks=_checks(posterior),

@@ -15,6 +15,7 @@ from epijax.report.findings import BAND, Estimate, Findings, SeriesFindings, fin
 METHODS = {
     "nuts": "full Bayesian sampling (NUTS)",
     "pmcmc": "full Bayesian sampling of the model in whole people (particle MCMC)",
+    "hmc": "full Bayesian sampling (Hamiltonian Monte Carlo)",
     "laplace": "a normal approximation at the best fit (Laplace)",
     "vi": "a normal approximation (variational inference)",
     "map": "the single best fit (MAP)",

@@ -46,3 +46,7 @@ def unknown_name(kind: str, name: object, known: Iterable[str], *, where: str = 
     hint = f" Did you mean {near[0]!r}?" if near else ""
     place = f" in {where}" if where else ""
     return UnknownNameError(f"Unknown {kind} {name!r}{place}: choose from {', '.join(names) or 'none'}.{hint}")
+
+
+CAUSED_BY_DATA = (EpijaxError, ArithmeticError, ValueError)
+"""What one series' data can raise, and so must not stop the fits of others."""

@@ -11,6 +11,7 @@ import jax
 from epijax.runtime.checkpoint import Checkpoint
 from epijax.runtime.errors import InputError
 from epijax.runtime.progress import progress_bar
+from epijax.runtime.threads import with_this_device
 
 # Results wait in memory for their turn, so only this many tasks are handed out ahead of the next one due.
 _AHEAD_ON_EXECUTOR = 512
@@ -44,6 +45,7 @@ def run_tasks(
         ahead = _AHEAD_ON_EXECUTOR
         if executor is None and min(threads, len(tasks)) > 1:
             executor, ahead = stack.enter_context(ThreadPoolExecutor(threads)), threads * _AHEAD_PER_THREAD + 1
+            function = with_this_device(function)
         running: dict[Future, int] = {}
         stack.callback(lambda: [future.cancel() for future in running])
         finished: dict[int, Any] = {}

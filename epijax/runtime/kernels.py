@@ -26,16 +26,19 @@ from jaxtyping import Float, PyTree
 
 from epijax.runtime.arrays import Array
 from epijax.runtime.code_changes import FORGETTERS
-from epijax.runtime.threads import core_count
+from epijax.runtime.threads import core_count, current_device, on_cpu
 from epijax.runtime.trace_cache import traced_once
 from epijax.runtime.trees import is_distribution
 
 # Each is about a fifth faster. Chunks already keep every core busy, so splitting an operation only adds hand-overs.
 _BATCHES_ON_CPU = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# A fit's loop is hundreds of small operations, which XLA would hand to other threads and to a library of its own.
+_SMALL_OPERATIONS_ON_CPU = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _MOST_KEPT = 64
 _kept: collections.OrderedDict[Any, Future] = collections.OrderedDict()
 # No more at once than there are cores, or the longest would share its core at first, and finish alone.
 _compilers = ThreadPoolExecutor(core_count())
+_making = threading.Lock()
 FORGETTERS.append(_kept.clear)
 TRACING = threading.RLock()
 """numpyro keeps its handlers in one global stack, so only one thread may trace a model at a time."""
@@ -98,14 +101,29 @@ def _flat(function: Callable[..., PyTree], *bound: PyTree) -> Callable[..., PyTr
 
 
 @functools.cache
-def _jitted(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    options = _BATCHES_ON_CPU if jax.default_backend() == "cpu" else None
+def _is_known(option: str, value: object) -> bool:
+    """Whether this version of XLA has an option."""
+    try:
+        jax.jit(lambda: 0).lower().compile({option: value})  # type: ignore[dict-item]
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
+
+
+@functools.cache
+def _jitted(function: Callable[..., PyTree], for_cpu: bool, small_operations: bool) -> Callable[..., PyTree]:
+    options = None
+    if for_cpu:
+        extra = _SMALL_OPERATIONS_ON_CPU.items() if small_operations else ()
+        options = _BATCHES_ON_CPU | dict(option for option in extra if _is_known(*option))
     return jax.jit(_flat(function), static_argnums=0, compiler_options=options)
 
 
-def compiled(function: Callable[..., PyTree], fixed: PyTree) -> Callable[..., PyTree]:
+def compiled(function: Callable[..., PyTree], fixed: PyTree, *, small_operations: bool = False) -> functools.partial:
     """`function(fixed, ...)` under jit, on the device of the thread that calls it. Threads may call it at once."""
-    return functools.partial(_jitted(function), *_split(fixed))
+    with _making:  # or two threads would each make their own, and compile twice
+        jitted = _jitted(function, on_cpu(), small_operations)
+    return functools.partial(jitted, *_split(fixed))
 
 
 class Kernel:
@@ -120,7 +138,7 @@ class Kernel:
         self._arrays = jax.device_put(arrays)
         arguments = (self._arrays, *examples)
         inputs, layout = jax.tree.flatten(arguments)
-        key = (function, static, layout, tuple((x.shape, x.dtype) for x in inputs))
+        key = (function, static, layout, tuple((x.shape, x.dtype) for x in inputs), current_device())
         with TRACING:
             if key not in _kept:
                 identity = (function, jax.tree.unflatten(*static))

@@ -23,10 +23,21 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def current_device() -> jax.Device:
+    """The device on which this thread computes. It need not be of JAX's default back end."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def on_cpu() -> bool:
+    """Whether this thread computes on a CPU."""
+    return current_device().platform == "cpu"
+
+
 def thread_count() -> int:
     """Enough threads to keep every core busy, or to have work waiting for every accelerator."""
-    devices = jax.local_device_count()
-    return max(core_count(), devices) if jax.default_backend() == "cpu" else 2 * devices
+    devices = jax.local_device_count(current_device().platform)
+    return max(core_count(), devices) if on_cpu() else 2 * devices
 
 
 def next_device() -> contextlib.AbstractContextManager[object]:
@@ -50,10 +61,21 @@ def single_threaded_blas() -> Iterator[None]:
         yield
 
 
+def with_this_device(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    """`function`, for another thread, which would not see a device chosen by `with jax.default_device`."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def call(item: Item) -> Result:
+        with jax.default_device(chosen):
+            return function(item)
+
+    return function if chosen is None else call
+
+
 def map_on_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`function` of each item, in order. An error or Ctrl-C cancels the items not yet started."""
     pool = ThreadPoolExecutor(core_count())
     try:
-        return list(pool.map(function, items))
+        return list(pool.map(with_this_device(function), items))
     finally:
         pool.shutdown(cancel_futures=True)

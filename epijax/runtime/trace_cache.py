@@ -27,6 +27,7 @@ from jaxtyping import PyTree
 from epijax.runtime import settings
 from epijax.runtime.arrays import Array
 from epijax.runtime.files import write_atomically
+from epijax.runtime.threads import current_device, on_cpu
 from epijax.runtime.tree_json import Json, from_json, to_json
 
 _TRACED_THROUGH = ("jax", "jaxlib", "equinox", "diffrax", "lineax", "optimistix", "optax", "numpyro", "numpy", "scipy")
@@ -43,7 +44,8 @@ def traced_once(function: Callable[..., Any], arguments: tuple[Any, ...], static
         return function
     inputs, layout = jax.tree.flatten(arguments)
     try:
-        identity = [_environment(), describe(static), describe(layout), [str(jax.typeof(leaf)) for leaf in inputs]]
+        types_of_inputs = [str(jax.typeof(leaf)) for leaf in inputs]
+        identity = [_environment(), current_device().platform, describe(static), describe(layout), types_of_inputs]
         path = settings.trace_folder / hashlib.sha256(json.dumps(identity).encode()).hexdigest()
         content = _read(path) or _write(path, _export(function, layout, inputs))
         header, _, program = content.partition(b"\n")
@@ -114,7 +116,7 @@ def _environment() -> list[Any]:
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(path.read_bytes())
     options = sorted(item for item in os.environ.items() if item[0].startswith("JAX_"))
-    return [source.hexdigest(), [metadata.version(name) for name in _TRACED_THROUGH], jax.default_backend(), options]
+    return [source.hexdigest(), [metadata.version(name) for name in _TRACED_THROUGH], options]
 
 
 def _export(function: Callable[..., Any], layout: PyTreeDef, inputs: list[Array]) -> bytes:
@@ -126,7 +128,7 @@ def _export(function: Callable[..., Any], layout: PyTreeDef, inputs: list[Array]
         return outputs
 
     try:
-        program = jax.export.export(jax.jit(flat))(*inputs).serialize()
+        program = jax.export.export(jax.jit(flat), platforms=["cpu"] if on_cpu() else None)(*inputs).serialize()
     except (NotImplementedError, ValueError) as error:  # such as diffeqsolve's callbacks; a real fault recurs in jit
         raise ForeignError(str(error)) from error
     return header[0] + b"\n" + bytes(program)

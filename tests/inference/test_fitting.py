@@ -64,6 +64,23 @@ def test_the_numpyro_model_has_the_same_density():
     )
 
 
+def test_the_whitened_numpyro_model_has_the_same_posterior_and_is_nearly_a_standard_normal():
+    model = ej.numpyro_model(*school_problem(), whitened=True)
+
+    @jax.jit
+    def at(position):
+        def logs(position):
+            sites = log_density(model, (), {}, {"position": position})[1]
+            return jax.numpy.log(jax.numpy.stack([sites[k]["value"] for k in ("beta", "gamma", "I.overdispersion")]))
+
+        return log_density(model, (), {}, {"position": position})[0], logs(position)
+
+    (top, centre), (lower, moved) = at(np.zeros(3)), at(np.array([0.1, -0.2, 0.2]))
+    assert top - lower == pytest.approx(0.09 / 2, rel=0.2)
+    expected = [school_log_posterior(*np.exp(logs)) + logs.sum() for logs in map(np.asarray, (centre, moved))]
+    assert top - lower == pytest.approx(expected[0] - expected[1], abs=1e-3)
+
+
 def test_the_gradient_matches_finite_differences(public_data):
     study = Study.checked(*italy_problem(italy_cases(public_data)), "sample")
     density = Density(study, study.first_method())

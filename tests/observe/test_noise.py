@@ -75,3 +75,23 @@ def test_unreported_counts_follow_their_conditional_distribution():
 def test_bad_settings_are_refused(make, message):
     with pytest.raises(ej.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("spread", [None, 1e-8, 0.01, 3.0])
+def test_count_densities_hold_in_float32_from_zero_to_a_hundred_million(spread):
+    values = np.array([0.0, 0.0, 1.0, 7.0, 5000.0, 4e6, 1e8])
+    means = np.float32([1e-3, 6.0, 1e-4, 5.5, 5100.0, 4.002e6, 1.0001e8]).astype(float)
+    noise = ej.Poisson() if spread is None else ej.NegativeBinomial(spread)
+    peer = stats.poisson(means) if spread is None else stats.nbinom(1 / spread, 1 / (1 + spread * means))
+    with jax.enable_x64(False):
+        found = log_prob(noise, np.float32(values), np.float32(means))
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found, peer.logpmf(values), atol=2e-3)
+
+
+def test_a_subclass_with_its_own_log_prob_is_fitted_with_it():
+    class Tempered(ej.Poisson):
+        def log_prob(self, values, mean):
+            return 0.5 * self.distribution(mean).log_prob(values)
+
+    assert Tempered().log_constant(VALUES) is None

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from epijax.analysis.reproduction import basic_reproduction_number, has_reproduction_number
 from epijax.inference.density.coordinates import AtPoint, Frame, Target, Vector, to_point
 from epijax.inference.density.log_density import Density
+from epijax.inference.density.problem import Study
 from epijax.inference.priors.sites import Draw
 from epijax.runtime.arrays import Array, as_floats
 from epijax.runtime.errors import unknown_name
@@ -19,9 +20,8 @@ from epijax.runtime.rows import map_rows
 _CHUNK = 100
 
 
-def _constrain(
-    fixed: tuple[Target, bool], positions: Float[Array, "draw size"], frame: Frame
-) -> tuple[Draw, Draw, Any]:
+def constrain(fixed: tuple[Target, bool], positions: Float[Array, "draw size"], frame: Frame) -> tuple[Draw, Draw, Any]:
+    """The values, with R0 if asked for, the innovations' scales and the points, at rows of positions."""
     target, with_r0 = fixed
 
     def one(position: Vector) -> tuple[Draw, Draw, Any]:
@@ -36,9 +36,7 @@ def _constrain(
 def draws_kernel(density: Density) -> Kernel:
     """Start compiling the map from positions to values."""
     positions = as_floats(np.zeros((_CHUNK, density.target.size)))
-    return Kernel(
-        _constrain, (density.target, has_reproduction_number(density.study.example)), positions, density.plain
-    )
+    return Kernel(constrain, (density.target, has_reproduction_number(density.study.example)), positions, density.plain)
 
 
 def collect(density: Density, frame: Frame, positions: np.ndarray) -> tuple[Draw, Draw, Any]:
@@ -48,10 +46,13 @@ def collect(density: Density, frame: Frame, positions: np.ndarray) -> tuple[Draw
         lambda column: column.reshape(positions.shape[:2] + column.shape[1:]),
         map_rows(draws_kernel(density), rows, _CHUNK, jax.device_put(frame)),
     )
-    # The grid's padding gave time-varying sites values past the end of the data.
-    sites = density.study.sites
-    trimmed = {name: values[name][(..., *map(slice, site["shape"]))] for name, site in sites.items()}
-    return trimmed | {name: column for name, column in values.items() if name not in sites}, scales, points
+    return without_padding(density.study, values), scales, points
+
+
+def without_padding(study: Study, values: Draw) -> Draw:
+    """The values in the sites' order, less those that the grid's padding gave them past the end of the data."""
+    trimmed = {name: values[name][(..., *map(slice, site["shape"]))] for name, site in study.sites.items()}
+    return trimmed | {name: column for name, column in values.items() if name not in trimmed}
 
 
 def look_up(values: Mapping[str, Any], name: str) -> Any:

@@ -33,23 +33,26 @@ class Details(NamedTuple):
     noise: tuple[Noise, ...]
 
 
+def potential(position: Vector, target: Target, frame: Frame, stop: Scalar, batched: bool) -> tuple[Any, Details]:
+    """The negative log density of the data up to `stop`, and the details. `batched` suits a large vmap."""
+    point, log_determinant = to_point(target, frame, position)
+    with AtPoint(target, point, frame) as at:
+        outcome = target.problem.outcome(stop, batched=batched)
+    log_likelihood = sum(rows.sum() for rows in target.problem.log_likelihoods(outcome, stop))
+    noise = tuple(seen.noise for seen in outcome.observations)
+    details = Details(point, at.values, at.scales, outcome.run, outcome.expected, noise)
+    return -(at.log_prior + log_determinant + log_likelihood), details
+
+
 @eqx.filter_jit(inline=True)  # type: ignore[call-overload]
-def evaluate(target: Target, frame: Frame, stop: Scalar, position: Vector) -> tuple[Any, Any, Details]:
+def evaluate(
+    target: Target, frame: Frame, stop: Scalar, position: Vector, batched: bool = False
+) -> tuple[Any, Any, Details]:
     """The negative log density of the data up to `stop`, its gradient, and the details.
 
     A failed solve gives infinity and a gradient of exactly zero, which a sampler rejects.
     """
-
-    def potential(position: Vector) -> tuple[Any, Details]:
-        point, log_determinant = to_point(target, frame, position)
-        with AtPoint(target, point, frame) as at:
-            outcome = target.problem.outcome(stop)
-        log_likelihood = sum(rows.sum() for rows in target.problem.log_likelihoods(outcome, stop))
-        noise = tuple(seen.noise for seen in outcome.observations)
-        details = Details(point, at.values, at.scales, outcome.run, outcome.expected, noise)
-        return -(at.log_prior + log_determinant + log_likelihood), details
-
-    (value, details), gradient = jax.value_and_grad(potential, has_aux=True)(position)
+    (value, details), gradient = jax.value_and_grad(potential, has_aux=True)(position, target, frame, stop, batched)
     solved = (status_of(details.run) == Status.OK) | (stop <= 0)
     good = solved & jnp.isfinite(value + gradient.sum())
     return jnp.where(good, value, jnp.inf), jnp.where(good, gradient, 0.0), details

@@ -1,6 +1,8 @@
 """Whether a sampler's draws can be trusted, in numbers and in plain words.
 
-R-hat and the effective sample size are the rank-normalised ones of Vehtari and others (2021).
+R-hat and the effective sample size are the rank-normalised ones of Vehtari and others (2021). For many short
+chains that ran in lockstep, R-hat is the nested one of Margossian and others (2024): sqrt(1 + B / W), where B is the
+variance between the means of superchains, whose chains share a start, and W is the mean variance within them.
 """
 
 import dataclasses
@@ -14,6 +16,7 @@ from epijax.checks import Check, doubts
 
 LARGEST_RHAT = 1.01
 SMALLEST_ESS = 400
+_MANY_CHAINS, _SHORT_CHAIN, _SUPERCHAINS = 16, 200, 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Diagnostics:
         pareto_k: for an approximation, how heavy its importance ratios' tail is. Above 0.7 it is unreliable.
         solver_error: the largest gap to the reference solution among the draws checked, as a share of a peak.
         checks: everything that was found in the data and in the fit, each with a `kind` and a `message`.
+        lockstep: "float32" or "float64" if the draws came from the vectorized sampler, at that precision.
     """
 
     max_rhat: float | None = None
@@ -36,6 +40,7 @@ class Diagnostics:
     pareto_k: float | None = None
     solver_error: float | None = None
     checks: tuple[Check, ...] = ()
+    lockstep: str | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -49,16 +54,32 @@ def _halves(draws: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    columns = draws.reshape(-1, draws.shape[-1]).T
-    ranks = []
-    for column in columns:
-        ordered = np.sort(column)  # a rejected move repeats a value, and ties share their mean rank
-        ranks.append((np.searchsorted(ordered, column) + np.searchsorted(ordered, column, "right") + 1) / 2)
-    return ndtri((np.array(ranks).T - 0.375) / (columns.shape[1] + 0.25)).reshape(draws.shape)
+    columns = np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]).T)
+    order, count = np.argsort(columns), columns.shape[1]
+    # A rejected move repeats a value, and ties share the mean of their first and last places.
+    is_new = np.diff(np.take_along_axis(columns, order, axis=1), prepend=-np.inf, append=np.inf) != 0
+    first = np.maximum.accumulate(np.where(is_new[:, :-1], np.arange(count), 0), axis=1)
+    last = np.minimum.accumulate(np.where(is_new[:, 1:], np.arange(count), count - 1)[:, ::-1], axis=1)[:, ::-1]
+    scores = ndtri((np.arange(2 * count - 1) / 2 + 0.625) / (count + 0.25))
+    np.put_along_axis(ranked := np.empty(columns.shape), order, scores[first + last], axis=1)
+    return ranked.T.reshape(draws.shape)
 
 
-def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def superchains(chains: int, draws: int) -> np.ndarray | None:
+    """The superchain of each chain in lockstep; None if they are few or long enough for the usual R-hat."""
+    return np.arange(chains) % _SUPERCHAINS if chains >= _MANY_CHAINS and draws < _SHORT_CHAIN else None
+
+
+def _nested_rhat(draws: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    parts = [draws[groups == group] for group in range(_SUPERCHAINS)]
+    between = np.var([part.mean(axis=(0, 1)) for part in parts], axis=0, ddof=1)
+    within = np.mean([part.mean(1).var(0, ddof=1) + part.var(1, ddof=1).mean(0) for part in parts], axis=0)
+    return np.sqrt(1 + between / within)
+
+
+def convergence(draws: np.ndarray, *, lockstep: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """R-hat and ESS for each column of (chain, draw, column) draws; NaN for one that never varies."""
+    groups = superchains(*draws.shape[:2]) if lockstep else None
     rhat, ess = np.full((2, draws.shape[-1]), np.nan)
     varies = np.ptp(draws, axis=(0, 1)) > 1e-12 * np.abs(draws).max(axis=(0, 1))
     if draws.shape[1] < 4 or not varies.any():
@@ -67,7 +88,8 @@ def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lower, median, upper = np.quantile(halves, [0.05, 0.5, 0.95], axis=(0, 1), keepdims=True)
     bulk, folded = _normal_scores(halves), _normal_scores(np.abs(halves - median))
     with np.errstate(all="ignore"):
-        rhat[varies] = np.nan_to_num(np.fmax(gelman_rubin(bulk), gelman_rubin(folded)), nan=np.inf)
+        both = [gelman_rubin(x) if groups is None else _nested_rhat(x, np.tile(groups, 2)) for x in (bulk, folded)]
+        rhat[varies] = np.nan_to_num(np.fmax(*both), nan=np.inf)
         sizes = np.array([effective_sample_size(x) for x in (bulk, 1.0 * (halves <= lower), 1.0 * (halves < upper))])
     count = halves[..., 0].size
     ceiling = count * np.log10(count)  # as in Stan: anticorrelated draws can make the estimate unstable
@@ -86,10 +108,18 @@ def as_columns(draws: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
     return labels, np.concatenate(columns, axis=-1)
 
 
-def diagnose(draws: Mapping[str, np.ndarray], divergences: int, failed_solves: int, saturated: int) -> Diagnostics:
-    """The diagnostics of a NUTS run in which `saturated` trees reached their greatest depth."""
+def has_mixed(diagnostics: Diagnostics, count: int) -> bool:
+    """Whether a longer run, thinned to the same `count` of draws, has nothing to add."""
+    rhat, ess = diagnostics.max_rhat or np.inf, diagnostics.min_ess or 0.0
+    return rhat <= LARGEST_RHAT and ess >= min(SMALLEST_ESS, count / 4)
+
+
+def diagnose(
+    draws: Mapping[str, np.ndarray], divergences: int, failed_solves: int, saturated: int, lockstep: str | None = None
+) -> Diagnostics:
+    """The diagnostics of a run in which `saturated` trees reached their greatest depth."""
     labels, columns = as_columns(draws)
-    rhat, ess = convergence(columns)
+    rhat, ess = convergence(columns, lockstep=bool(lockstep))
     if np.isnan(rhat).all():
         rhat, ess = np.full_like(rhat, np.inf), np.zeros_like(ess)
     worst, scarcest, total = int(np.nanargmax(rhat)), int(np.nanargmin(ess)), columns[..., 0].size
@@ -119,4 +149,5 @@ def diagnose(draws: Mapping[str, np.ndarray], divergences: int, failed_solves: i
             f"{saturated} of {total} transitions were cut short, a sign that the posterior is very thin."
         )
     checks = tuple(Check(*item) for item in found.items())
-    return Diagnostics(float(rhat[worst]), float(ess[scarcest]), divergences, failed_solves, checks=checks)
+    figures = (float(rhat[worst]), float(ess[scarcest]), divergences, failed_solves)
+    return Diagnostics(*figures, checks=checks, lockstep=lockstep)

@@ -1,5 +1,7 @@
 """Posterior predictive checks: whether the data look like what the fitted model would give."""
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 from scipy.special import bdtrc
@@ -7,28 +9,54 @@ from scipy.special import bdtrc
 from epijax.checks import Check
 from epijax.inference.density.coordinates import Frame
 from epijax.inference.density.log_density import Density
-from epijax.observe.noise.base import SMALLEST_MEAN
+from epijax.observe.noise.base import SMALLEST_MEAN, Noise
 from epijax.observe.observations import Observation
 
-_REPLICAS = 2000
-_RARE = 0.001
+_REPLICAS, _FEW_REPLICAS = 2000, 100
+_RARE, _UNUSUAL = 0.001, 0.05
 _WORTH_SAYING = 1.3  # a smaller gap is no reason for doubt, however sure it is
 _FASTEST_CHANGE = 3.0  # from one week to the next, beyond the latest trend
 _FEWEST_CASES = 30
 
 
 def poorly_described_series(density: Density, frame: Frame, positions: np.ndarray) -> tuple[Check, ...]:
-    """Warn of a series that leaves its 95% band far more often than chance allows, or whose last values do."""
+    """`poorly_described`, at these positions."""
     details = [density.details(frame, position) for position in positions]
-    expected, noise = jax.tree.map(
-        lambda *draws: np.repeat(np.stack(draws), -(-_REPLICAS // len(draws)), axis=0),
-        *((one.expected, one.noise) for one in details),
-    )
-    checks: list[Check] = []
-    for seen, means, scatter in zip(density.study.observations, expected, noise, strict=True):
-        replicas = scatter.draw(np.random.default_rng(0), np.maximum(means, SMALLEST_MEAN))[:, : len(seen.data.values)]
-        checks += [*_too_many_outside(seen, replicas[::5]), *_recent_misfit(seen, replicas)]
+    expected, noise = jax.tree.map(lambda *draws: np.stack(draws), *((one.expected, one.noise) for one in details))
+    return poorly_described(density.study.observations, expected, noise)
+
+
+def poorly_described(
+    observations: Sequence[Observation], expected: Sequence[np.ndarray], noise: Sequence[Noise]
+) -> tuple[Check, ...]:
+    """Warn of a series that leaves its 95% band far more often than chance allows, or whose last values do.
+
+    The expected values and the noises have a few draws as their first axis.
+    """
+    checks = []
+    for one in zip(observations, expected, noise, strict=True):
+        replicas = _replicas(*one, _REPLICAS // 5)
+        checks += [*_too_many_outside(one[0], replicas), *_confirmed_misfit(*one, replicas)]
     return tuple(checks)
+
+
+def recent_misfits(
+    observations: Sequence[Observation], expected: Sequence[np.ndarray], noise: Sequence[Noise]
+) -> tuple[Check, ...]:
+    """The part of `poorly_described` that is about the last values."""
+    series = zip(observations, expected, noise, strict=True)
+    return tuple(check for one in series for check in _confirmed_misfit(*one, _replicas(*one, _FEW_REPLICAS)))
+
+
+def _replicas(seen: Observation, means: np.ndarray, noise: Noise, count: int) -> np.ndarray:
+    means, noise = jax.tree.map(lambda draws: np.repeat(draws, -(-count // len(draws)), axis=0), (means, noise))
+    return noise.draw(np.random.default_rng(0), np.maximum(means, SMALLEST_MEAN))[:, : len(seen.data.values)]
+
+
+def _confirmed_misfit(seen: Observation, means: np.ndarray, noise: Noise, few: np.ndarray) -> list[Check]:
+    """A rare value takes many replicas to show, but a few clear an ordinary one."""
+    is_suspect = _recent_misfit(seen, few, _UNUSUAL)
+    return _recent_misfit(seen, _replicas(seen, means, noise, _REPLICAS), _RARE) if is_suspect else []
 
 
 def _too_many_outside(seen: Observation, replicas: np.ndarray) -> list[Check]:
@@ -42,7 +70,7 @@ def _too_many_outside(seen: Observation, replicas: np.ndarray) -> list[Check]:
     return [Check("poor_fit", message)] if outside > 0.15 * count and bdtrc(outside - 1, count, 0.05) < 0.01 else []
 
 
-def _recent_misfit(seen: Observation, replicas: np.ndarray) -> list[Check]:
+def _recent_misfit(seen: Observation, replicas: np.ndarray, tail: float) -> list[Check]:
     """Compare the sum of the last week's reports, and of the last three days', with that of the replicas."""
     data, (low, high, *_) = seen.data, seen.data.reports()
     known = np.isfinite(low)
@@ -51,7 +79,7 @@ def _recent_misfit(seen: Observation, replicas: np.ndarray) -> list[Check]:
         rows = has_value & (data.ends > data.ends[has_value][-1] - days)
         least, most = np.nansum(low[rows]), np.nansum(high[rows])
         totals = (replicas[:, rows] * known[rows]).reshape(len(replicas), -1).sum(axis=1)
-        lower, median, upper = np.quantile(totals, [_RARE, 0.5, 1 - _RARE])
+        lower, median, upper = np.quantile(totals, [tail, 0.5, 1 - tail])
         if most < min(lower, median / _WORTH_SAYING) or least > max(upper, median * _WORTH_SAYING):
             message = (
                 f"The fit does not follow the latest data: {seen.name!r} adds up to {(least + most) / 2:,.6g} for "

@@ -5,17 +5,29 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from epijax.core.trajectory import Trajectory
 from epijax.inference.density.coordinates import AtPoint, Frame, Target, Vector
 from epijax.inference.density.log_density import Density
-from epijax.runtime.arrays import Scalar, as_floats
+from epijax.runtime.arrays import Array, Scalar, as_floats, namespace
 from epijax.runtime.kernels import Kernel
 from epijax.solve.accuracy import discrepancy
 from epijax.solve.engine import reference_solution
 
+DRAWS_CHECKED = 16
 
-def _reference_run(fixed: tuple[Target, bool], stop: Scalar, point: Vector) -> tuple[Any, Any]:
+
+def rows_to_check(rows: Float[Array, "draw size"]) -> Array:
+    """The places of draws spread along the chains, and of as many from the far edge, where rates are most extreme."""
+    xp = namespace(rows)
+    spread = np.linspace(0, len(rows) - 1, DRAWS_CHECKED // 2).astype(int)
+    farthest = xp.argsort(xp.linalg.norm(rows - rows.mean(axis=0)[None], axis=1))[-DRAWS_CHECKED // 2 :]
+    return xp.concatenate([spread, farthest])
+
+
+def reference_run(fixed: tuple[Target, bool], stop: Scalar, point: Vector) -> tuple[Any, Any]:
+    """The compartments and flows of the reference solution at a point, by an explicit or a stiff solver."""
     target, stiff = fixed
     with AtPoint(target, point):
         model, _ = target.problem.sample_priors()
@@ -25,7 +37,7 @@ def _reference_run(fixed: tuple[Target, bool], stop: Scalar, point: Vector) -> t
 
 def reference_kernel(density: Density, *, stiff: bool = False) -> Kernel:
     """Start compiling the reference solution."""
-    return Kernel(_reference_run, (density.target, stiff or density.method.stiff), density.study.stop, density.origin)
+    return Kernel(reference_run, (density.target, stiff or density.method.stiff), density.study.stop, density.origin)
 
 
 def solver_error(density: Density, frame: Frame, positions: Iterable[np.ndarray]) -> float:

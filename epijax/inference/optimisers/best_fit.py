@@ -6,17 +6,20 @@ from typing import Any
 import numpy as np
 
 from epijax.checks import Check
+from epijax.inference.density.coordinates import Target
 from epijax.inference.density.draws import draws_kernel
 from epijax.inference.density.log_density import Density
 from epijax.inference.density.problem import Study
 from epijax.inference.diagnostics.solver_error import reference_kernel, solver_error
 from epijax.inference.optimisers.minimise import lbfgs_kernel, minimise
 from epijax.inference.optimisers.mode import Mode, UnsolvedError, find_mode
+from epijax.inference.priors.sites import Draw
 from epijax.runtime.arrays import as_floats
 from epijax.solve.engine import Method, finer_method
 from epijax.solve.refinement import refine
 
 STARTS = 4
+FAR_OFF = 8  # prior standard deviations
 
 
 def accurate_mode(
@@ -60,7 +63,7 @@ def most_probable_point(density: Density, mode: Mode) -> tuple[np.ndarray, bool]
     while True:
         objective = density.objective(density.plain._replace(jacobian=as_floats(jacobian)))
         found = minimise(objective, start, 0.1 * free, mode.reach, rounds=8)
-        ran_off = np.abs(found.position - start) > 8 * mode.reach
+        ran_off = np.abs(found.position - start) > FAR_OFF * mode.reach
         unbounded = ran_off & (np.abs(objective(found.position)[1]) > 1e-3) & (jacobian == 0)
         if not unbounded.any():
             return found.position, found.converged or bool(mode.converged and ran_off.any())
@@ -76,12 +79,16 @@ def mode_warnings(density: Density, mode: Mode) -> tuple[Check, ...]:
         concerns.append(Check("mode_not_found", message))
     if mode.second is not None:
         best = density.details(mode.frame, density.origin)
-        gaps = np.abs(mode.second - best.point) / mode.reach
-        name = max(density.target.sites, key=lambda site: gaps[site.span].max(initial=0)).name
-        one, other = best.values[name], density.details(density.plain, mode.second).values[name]
-        message = (
-            f"Two separate sets of values fit the data about equally well: {name} near {np.mean(one):.3g}, and near "
-            f"{np.mean(other):.3g}. The result may describe only the first. A tighter prior would settle it."
-        )
-        concerns.append(Check("second_mode", message))
+        other = density.details(density.plain, mode.second).values
+        concerns.append(second_mode(density.target, np.abs(mode.second - best.point) / mode.reach, best.values, other))
     return tuple(concerns)
+
+
+def second_mode(target: Target, gaps: np.ndarray, one: Draw, other: Draw) -> Check:
+    """The warning of two modes, whose coordinates are `gaps` prior standard deviations apart."""
+    name = max(target.sites, key=lambda site: gaps[site.span].max(initial=0)).name
+    message = (
+        f"Two separate sets of values fit the data about equally well: {name} near {np.mean(one[name]):.3g}, and near "
+        f"{np.mean(other[name]):.3g}. The result may describe only the first. A tighter prior would settle it."
+    )
+    return Check("second_mode", message)

@@ -13,21 +13,21 @@ from jaxtyping import PyTree
 
 from epijax.inference.density.coordinates import Vector
 from epijax.inference.density.log_density import Objective
-from epijax.runtime.arrays import as_floats, float_type
+from epijax.runtime.arrays import Array, as_floats, float_type, namespace
 from epijax.runtime.kernels import Kernel
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=10, scale_init_precond=False)
 _ITERATIONS_IN_A_ROUND = 15
-_LONGEST_STEP = 2.0  # in prior standard deviations
+LONGEST_STEP = 2.0  # in prior standard deviations
 
 
 class Minimum(NamedTuple):
     """Where a search ended. The columns of `basis` span the free directions, one standard deviation each."""
 
-    position: np.ndarray
-    value: float
-    basis: np.ndarray
-    converged: bool
+    position: Any
+    value: Any
+    basis: Any
+    converged: Any
 
 
 def _direction(_: None, gradient: Vector, state: PyTree, position: Vector) -> Any:
@@ -47,31 +47,49 @@ def minimise(
 ) -> Minimum:
     """Search from `position` within the span of `basis`, in steps of at most a few times `reach`."""
     value, gradient = objective(position)
-    close_enough = 1e-7 if float_type() == np.float64 else 1e-2
     for _ in range(rounds if np.isfinite(value) else 0):
         basis, curvatures = _whiten(objective, position, gradient, basis)
         slope = basis.T @ gradient
-        if slope @ slope < close_enough and curvatures.min() > 0.25 and curvatures.max() < 4:
+        if is_minimum(slope, curvatures):
             return Minimum(position, value, basis, True)
-        position, value, gradient = _descend(objective, position, value, gradient, basis, reach, close_enough / 10)
+        position, value, gradient = _descend(objective, position, value, gradient, basis, reach, flat_slope() / 10)
     return Minimum(position, value, basis, False)
 
 
-def _whiten(
-    objective: Objective, position: np.ndarray, gradient: np.ndarray, basis: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _whiten(objective: Objective, position: np.ndarray, gradient: np.ndarray, basis: np.ndarray) -> tuple[Any, Any]:
     """A basis in which the curvature is 1, and the curvatures in the old one."""
-    step = 1e-6 if float_type() == np.float64 else 1e-2
+    step = difference_step()
     steps = np.full((basis.shape[1], 1), step)
     values, moved = objective.at_each(position + steps * basis.T)
     if (blocked := ~np.isfinite(values)).any():
         steps[blocked] = -step
         moved[blocked] = objective.at_each(position - step * basis.T[blocked])[1]
     hessian = np.nan_to_num((moved - gradient) / steps @ basis)
-    curvatures, axes = np.linalg.eigh(hessian / 2 + hessian.T / 2)
+    return whitened(basis, hessian)
+
+
+def difference_step() -> float:
+    """The step of a finite difference, in standard deviations."""
+    return 1e-6 if float_type() == np.float64 else 1e-2
+
+
+def flat_slope() -> float:
+    """The squared length of a whitened gradient that counts as zero."""
+    return 1e-7 if float_type() == np.float64 else 1e-2
+
+
+def is_minimum(slope: Array, curvatures: Array) -> Array:
+    """Whether a whitened gradient is flat, and the last basis was nearly a whitening one already."""
+    return (slope @ slope < flat_slope()) & (curvatures.min() > 0.25) & (curvatures.max() < 4)
+
+
+def whitened(basis: Array, hessian: Array) -> tuple[Any, Any]:
+    """The nearest basis in which the curvature is 1, and the curvatures in the old one."""
+    xp = namespace(basis)
+    curvatures, axes = xp.linalg.eigh(hessian / 2 + hessian.T / 2)
     # Differences cannot resolve curvatures far below the largest; the next round, in the new basis, will.
-    floor = max(0.01, np.abs(curvatures).max() * 1e-8)
-    return basis @ axes / np.sqrt(np.maximum(np.abs(curvatures), floor)), curvatures
+    floor = xp.maximum(0.01, xp.abs(curvatures).max() * 1e-8)
+    return basis @ (axes / xp.sqrt(xp.maximum(xp.abs(curvatures), floor))[None]) @ axes.T, curvatures
 
 
 def _descend(
@@ -95,7 +113,7 @@ def _descend(
         if not direction @ slope < 0:
             break
         move = basis @ direction
-        length = 1 / max(1.0, np.abs(move / reach).max() / _LONGEST_STEP)
+        length = 1 / max(1.0, np.abs(move / reach).max() / LONGEST_STEP)
         for _ in range(20):
             new_value, new_gradient = objective(position + length * move)
             if new_value <= value + 1e-4 * length * (direction @ slope):

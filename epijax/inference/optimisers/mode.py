@@ -1,19 +1,21 @@
 """Finding the posterior's mode, and the frame in which it is close to a standard normal."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from epijax.inference.density.coordinates import Frame
+from epijax.inference.density.coordinates import Frame, Target
 from epijax.inference.density.log_density import Density
 from epijax.inference.optimisers.centring import centred_frame
 from epijax.inference.optimisers.minimise import Minimum, minimise
-from epijax.runtime.arrays import as_floats
+from epijax.inference.priors.sites import Draw
+from epijax.runtime.arrays import Array, as_floats, namespace
 from epijax.runtime.errors import InputError
 from epijax.runtime.threads import single_threaded_blas
 
-_CANDIDATES_FOR_EACH_START = 16
-_CELLS_IN_A_STAGE = 28
+CANDIDATES_FOR_EACH_START = 16
+CELLS_IN_A_STAGE = 28
 _SECOND_MODE_LOG_DENSITY = 4.0
 
 
@@ -37,7 +39,7 @@ class Mode(NamedTuple):
 def find_mode(density: Density, starts: int, rng: np.random.Generator) -> Mode:
     """Search from several starts drawn about the prior, with the innovations' scales held, and keep the best."""
     centre, reach = _prior_mode_and_spread(density)
-    is_scale = _scale_coordinates(density, centre)
+    is_scale = scale_coordinates(density.target, lambda point: density.details(density.plain, point).scales, centre)
     free = np.diag(reach)[:, ~is_scale]
     objective = density.objective(density.plain)
     points = _starting_points(density, centre, reach * ~is_scale, starts, rng)
@@ -46,11 +48,11 @@ def find_mode(density: Density, starts: int, rng: np.random.Generator) -> Mode:
     found += [minimise(objective, point, free, reach, rounds=rounds) for point in points[1:]]
     best, *others = sorted(found, key=lambda minimum: minimum.value)
     best = minimise(objective, best.position, best.basis, reach)
-    second = next((other.position for other in others if _is_second_mode(other, best)), None)
+    second = next((other.position for other in others if is_second_mode(other, best)), None)
 
     frame, joint = centred_frame(density, best, is_scale, reach) if density.target.blocks else (density.plain, best)
     frame = frame._replace(offset=as_floats(joint.position), matrix=as_floats(joint.basis))
-    return Mode(frame, joint.converged, reach, is_scale, second)
+    return Mode(frame, bool(joint.converged), reach, is_scale, second)
 
 
 def _prior_mode_and_spread(density: Density) -> tuple[np.ndarray, np.ndarray]:
@@ -63,13 +65,13 @@ def _prior_mode_and_spread(density: Density) -> tuple[np.ndarray, np.ndarray]:
     return prior.position, np.linalg.norm(prior.basis, axis=1)
 
 
-def _scale_coordinates(density: Density, centre: np.ndarray) -> np.ndarray:
-    is_scale = np.zeros(len(centre), bool)
-    scales = density.details(density.plain, centre).scales
-    for site in density.target.sites if scales else ():
+def scale_coordinates(target: Target, scales_at: Callable[[np.ndarray], Draw], centre: np.ndarray) -> np.ndarray:
+    """Which coordinates set the scale of innovations."""
+    is_scale, scales = np.zeros(len(centre), bool), scales_at(centre)
+    for site in target.sites if scales else ():
         moved = centre.copy()
         moved[site.span] += 0.1
-        is_scale[site.span] = any(scales[k] != v for k, v in density.details(density.plain, moved).scales.items())
+        is_scale[site.span] = any(scales[name] != scale for name, scale in scales_at(moved).items())
     return is_scale
 
 
@@ -80,7 +82,7 @@ def _starting_points(
     spread = spread.copy()
     for site in density.target.blocks:
         spread[site.span] = 0.0
-    candidates = [centre, *(centre + spread * rng.normal(size=(_CANDIDATES_FOR_EACH_START * starts, len(centre))))]
+    candidates = [centre, *(centre + spread * rng.normal(size=(CANDIDATES_FOR_EACH_START * starts, len(centre))))]
     values = density.objective(density.plain).at_each(np.array(candidates))[0]
     ranked = [index for index in np.argsort(values) if np.isfinite(values[index])]
     _refuse_impossible_data(density, [candidates[index] for index in ranked])
@@ -117,12 +119,14 @@ def _refuse_impossible_data(density: Density, points: list[np.ndarray]) -> None:
 def _fit_growing_windows(density: Density, point: np.ndarray, basis: np.ndarray, reach: np.ndarray) -> Minimum:
     """Fit a growing part of the series. A time-varying rate fitted to many waves at once gets lost."""
     timeline = density.study.timeline
-    stage = _CELLS_IN_A_STAGE * timeline.cell
+    stage = CELLS_IN_A_STAGE * timeline.cell
     for stop in np.arange(stage, timeline.horizon, stage) if density.target.blocks else ():
         point, _, basis, _ = minimise(density.objective(density.plain, stop), point, basis, reach, rounds=2)
     return minimise(density.objective(density.plain), point, basis, reach)
 
 
-def _is_second_mode(other: Minimum, best: Minimum) -> bool:
-    distance = np.linalg.norm(np.linalg.lstsq(best.basis, other.position - best.position)[0])
-    return bool(other.converged and other.value < best.value + _SECOND_MODE_LOG_DENSITY and distance > 4)
+def is_second_mode(other: Minimum, best: Minimum) -> Array:
+    """Whether another search ended nearly as high as the best, and far from it."""
+    linalg = namespace(best).linalg
+    distance = linalg.norm(linalg.lstsq(best.basis, other.position - best.position)[0])
+    return other.converged & (other.value < best.value + _SECOND_MODE_LOG_DENSITY) & (distance > 4)

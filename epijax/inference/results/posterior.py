@@ -62,8 +62,9 @@ class Posterior:
         return look_up(self.draws, name)
 
     def __repr__(self) -> str:
-        verdict = "\n".join(f"Warning: {concern}" for concern in self.diagnostics.warnings)
-        return f"Posterior by {self.algorithm}\n{self.summary().to_string(float_format='{:.4g}'.format)}\n{verdict}"
+        doubts = "\n".join(f"Warning: {concern}" for concern in self.diagnostics.warnings)
+        algorithm = "vectorized HMC" if self.diagnostics.lockstep else self.algorithm
+        return f"Posterior by {algorithm}\n{self.summary().to_string(float_format='{:.4g}'.format)}\n{doubts}"
 
     @property
     def model(self) -> Model:
@@ -99,7 +100,7 @@ class Posterior:
         table.insert(0, "mean", flat.mean(axis=0))
         table.insert(1, "sd", flat.std(axis=0, ddof=1) if self.size > 1 else np.nan)
         if self.diagnostics.max_rhat is not None:
-            table["rhat"], table["ess"] = convergence(columns)
+            table["rhat"], table["ess"] = convergence(columns, lockstep=bool(self.diagnostics.lockstep))
         return table
 
     def take(self, count: int, *, horizon: float | None = None, seed: int = 0) -> Draw:

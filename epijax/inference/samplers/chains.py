@@ -8,7 +8,7 @@ import numpy as np
 from epijax.inference.density.coordinates import Frame
 from epijax.inference.density.draws import collect
 from epijax.inference.density.log_density import Density
-from epijax.inference.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS, diagnose
+from epijax.inference.diagnostics.convergence import diagnose, has_mixed
 from epijax.inference.optimisers.mode import Mode
 from epijax.inference.samplers.drawn import Drawn
 from epijax.inference.samplers.nuts import DEEPEST_TREE, Sampler, Transitions
@@ -31,10 +31,8 @@ def by_nuts(
         sampler.improve_frame(jax.tree.map(lambda values: values[:, _SETTLING:], seen))
     sampler.run(WARM_UP[-1], adapt_to=rates.pop(0))
     seen = sampler.run(draws)
-    enough = min(SMALLEST_ESS, len(rngs) * draws / 4)
     while True:
         drawn = _summarise(density, sampler.frame, seen, draws)
-        rhat, ess = drawn.diagnostics.max_rhat or np.inf, drawn.diagnostics.min_ess or 0.0
         length = seen.position.shape[1]
         if sampler.leapfrogs > _LEAPFROGS_FOR_RETRIES * len(rngs) * draws:
             return drawn
@@ -42,7 +40,7 @@ def by_nuts(
             sampler.improve_frame(seen)
             sampler.run(2 * WARM_UP[-1], adapt_to=rates.pop(0))
             seen = sampler.run(draws)
-        elif (rhat > LARGEST_RHAT or ess < enough) and length < _MOST_THINNING * draws:
+        elif not has_mixed(drawn.diagnostics, len(rngs) * draws) and length < _MOST_THINNING * draws:
             seen = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), seen, sampler.run(length))
         else:
             return drawn

@@ -14,6 +14,7 @@ from numpyro.infer.hmc_util import IntegratorState, build_tree, dual_averaging, 
 
 from epijax.inference.density.coordinates import Frame, Target, Vector
 from epijax.inference.density.log_density import Density, evaluate
+from epijax.inference.samplers.whitening import better_whitening
 from epijax.runtime.arrays import Scalar, as_floats
 from epijax.runtime.kernels import Kernel
 from epijax.runtime.threads import map_on_cores
@@ -149,22 +150,8 @@ class Sampler:
         return transitions
 
     def improve_frame(self, seen: Transitions) -> None:
-        """Whiten again, from draws and their gradients.
-
-        For a normal target the gradients' covariance is the inverse of the draws'. The geometric mean of the
-        two estimates is far less noisy than the draws' covariance alone (Seyboldt and others, nutpie).
-        """
-        size = self._density.target.size
-        positions, gradients = (values.reshape(-1, size) for values in (seen.position, seen.gradient))
-        prior = (5 + size / 4) * np.eye(size)
-        spread, stiffness = ((x - x.mean(0)).T @ (x - x.mean(0)) + prior for x in (positions, gradients))
-        root, inverse_root = _power(stiffness, 0.5), _power(stiffness, -0.5)
-        change = _power(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root, 0.5)
+        """Whiten again, from draws and their gradients."""
+        change = better_whitening(seen.position, seen.gradient)
         self.frame = self.frame._replace(matrix=as_floats(np.asarray(self.frame.matrix) @ change))
         log_step = float(self._chains[0].adaptation[1])
         self._restart([np.linalg.solve(change, np.asarray(chain.position)) for chain in self._chains], log_step)
-
-
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.maximum(values, values.max() * 1e-14) ** exponent @ vectors.T

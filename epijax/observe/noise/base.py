@@ -59,9 +59,12 @@ class Noise(eqx.Module):
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         remember_scope(cls)
-        if "distribution" in vars(cls):  # a parent's faster forms would be of another distribution
+        # A parent's faster forms would be of another distribution.
+        if "distribution" in vars(cls) and "log_kernel" not in vars(cls):
             for name in {"log_prob", "draw", "unreported"} - vars(cls).keys():
                 setattr(cls, name, vars(Noise)[name])
+        if "log_prob" in vars(cls) and "log_constant" not in vars(cls):
+            cls.log_constant = Noise.log_constant  # type: ignore[method-assign]
 
     @property
     def for_counts(self) -> bool:
@@ -84,6 +87,12 @@ class Noise(eqx.Module):
 
     def log_prob(self, values: Rows, mean: Rows) -> Rows:
         return self.distribution(mean).log_prob(values)
+
+    def log_constant(self, values: Rows) -> Rows | None:
+        return None  # the part of `log_prob` that a fit works out once; `log_kernel` is then the rest
+
+    def log_kernel(self, values: Rows, mean: Rows) -> Rows:
+        return self.log_prob(values, mean)
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
         # `mean` and this object's fields all have the draw as their first axis.

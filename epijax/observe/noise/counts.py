@@ -1,8 +1,13 @@
-"""Noise for counts of events. Each has its own density and draws, which are much faster than numpyro's."""
+"""Noise for counts of events. Each has its own density and draws, which are much faster than numpyro's.
+
+The densities are in saddle-point form (Loader 2000): logarithms of ratios that are 1 where the mean equals the count,
+and errors of Stirling's formula. No large terms cancel, so they hold in float32 for counts of any size.
+"""
 
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -10,7 +15,7 @@ import numpyro.distributions as dist
 from epijax.core.model import Parameter
 from epijax.core.transforms.rewiring import changed
 from epijax.observe.noise.base import Noise, Rows, by_draw, by_group, check_positive
-from epijax.runtime.arrays import Array, along_first_axis
+from epijax.runtime.arrays import Array, along_first_axis, namespace
 
 
 def _stirling_tail(x: Array | float) -> Array | float:
@@ -33,6 +38,21 @@ def log_rising_factorial(base: Array | float, count: Array | float) -> Array:
     return leading + _stirling_tail(shifted + count) - _stirling_tail(shifted) - jnp.log(ratio)
 
 
+def _log_ratio(top: Array, bottom: Array, difference: Array) -> Array:
+    """log(top / bottom) to full precision, given `top - bottom` without cancellation."""
+    sign = jnp.where(difference < 0, -1.0, 1.0)
+    return sign * jnp.log1p(sign * difference / jnp.where(difference < 0, top, bottom))
+
+
+def _stirling_error(x: Array, factor: Array | float = 1.0) -> Array:
+    """log(factor * Gamma(x) / (sqrt(2 pi / x) * (x / e) ** x)), six terms up the recurrence."""
+    xp, inverse = namespace(x, factor), 1 / (x + 6)
+    product: Array | float = 1.0
+    for step in range(6):
+        product *= (x + step) * inverse
+    return _stirling_tail(x + 6) + (x - 0.5) * xp.log1p(6 / x) - 6 + xp.log(factor / product)
+
+
 def _poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
     drawable = mean < 1e15  # false for NaN too, which then passes through
     return np.where(drawable, rng.poisson(np.where(drawable, mean, 0.0)), mean)
@@ -43,6 +63,14 @@ class _Counts(Noise):
     allows_zero: ClassVar[bool] = True
     allows_negative: ClassVar[bool] = False
 
+    def log_constant(self, values: Rows) -> Rows:
+        xp = namespace(values)
+        positive = xp.where(values > 0, values, 1.0)
+        return xp.where(values > 0, -_stirling_error(positive, xp.sqrt(2 * np.pi * positive)), 0.0)
+
+    def log_prob(self, values: Rows, mean: Rows) -> Rows:
+        return self.log_constant(values) + self.log_kernel(values, mean)
+
 
 class Poisson(_Counts):
     """Counts whose variance equals their mean."""
@@ -50,8 +78,9 @@ class Poisson(_Counts):
     def distribution(self, mean: Rows) -> dist.Distribution:
         return dist.Poisson(mean)
 
-    def log_prob(self, values: Rows, mean: Rows) -> Rows:
-        return values * jnp.log(mean) - mean - log_rising_factorial(1.0, values)
+    def log_kernel(self, values: Rows, mean: Rows) -> Rows:
+        positive = jnp.where(values > 0, values, 1.0)
+        return values * _log_ratio(mean, positive, mean - positive) + (values - mean)
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
         return _poisson(rng, mean)
@@ -88,11 +117,12 @@ class NegativeBinomial(_Counts):
     def distribution(self, mean: Rows) -> dist.Distribution:
         return dist.NegativeBinomial2(mean, 1 / self._spread(mean))
 
-    def log_prob(self, values: Rows, mean: Rows) -> Rows:
-        spread = self._spread(mean)
-        size, odds = 1 / spread, spread * mean
-        ways = log_rising_factorial(size, values) - log_rising_factorial(1.0, values)
-        return ways + values * jnp.log(odds) - (size + values) * jnp.log1p(odds)
+    def log_kernel(self, values: Rows, mean: Rows) -> Rows:
+        spread, positive = self._spread(mean), jnp.where(values > 0, values, 1.0)
+        size, seen, expected = 1 / spread, 1 + spread * values, 1 + spread * mean
+        deviance = values * _log_ratio(mean * (1 + spread * positive), positive * expected, mean - positive)
+        deviance += size * _log_ratio(seen, expected, spread * (values - mean))
+        return deviance + _stirling_error(size + values, jax.lax.rsqrt(seen)) - _stirling_error(size)
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
         spread = self._drawn_spread(mean)

@@ -23,6 +23,7 @@ from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Array, Scalar
 from epijax.runtime.kernels import TRACING, compiled
 from epijax.runtime.rows import map_rows, on_host, padded, row_count, take_rows, write_rows
+from epijax.runtime.threads import on_cpu
 from epijax.solve.accuracy import discrepancy, halving_error, tolerance, with_status
 from epijax.solve.batches.coarsest import solve_coarsely
 from epijax.solve.batches.rows import ResultTable, Solved
@@ -88,7 +89,7 @@ class Batch(eqx.Module):
 
 def block_size(model: Model) -> int:
     """How many runs of this model to vectorise together: a power of two, so that every lane computes alike."""
-    widest = _CPU_BLOCK if jax.default_backend() == "cpu" else _GPU_BLOCK
+    widest = _CPU_BLOCK if on_cpu() else _GPU_BLOCK
     return 1 << max(0, (widest // math.prod(model.shape)).bit_length() - 1)
 
 

@@ -21,6 +21,7 @@ from epijax.core.trajectory import Trajectory, run_of
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Array, Scalar, along_first_axis, namespace
 from epijax.runtime.jaxprs import Trace
+from epijax.runtime.threads import on_cpu
 from epijax.solve.steppers.fusion import in_one_pass
 from epijax.solve.steppers.grid import inside, make_grid
 from epijax.solve.steppers.tsit5 import stage_nodes, take_step
@@ -123,7 +124,7 @@ def _march(
         return pack(slopes), rates
 
     traced_once: Any = jax.jit(field, inline=True)
-    fused = batched and not model.shape and jax.default_backend() == "cpu"
+    fused = batched and not model.shape and on_cpu()
     if fused:
         scheduled = {index: table[0] for index, table in by_step.items()} | {i: t[0, 0] for i, t in by_stage.items()}
         trace = Trace(field, stage_times[0, 0], first, scheduled)

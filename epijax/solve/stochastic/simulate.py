@@ -20,6 +20,7 @@ from epijax.runtime.arguments import positive_number, whole_number
 from epijax.runtime.arrays import float_type
 from epijax.runtime.errors import EpijaxWarning, InputError, unknown_name
 from epijax.runtime.kernels import compiled
+from epijax.runtime.threads import on_cpu
 from epijax.solve.accuracy import discrepancy
 from epijax.solve.batches.batch import Batch, block_size
 from epijax.solve.batches.chunks import Sharing, as_runs, solve_with_room
@@ -92,7 +93,7 @@ def _same_model(model: Model, row: object) -> Model:
 
 def stochastic_block(model: Model, method: str) -> int:
     """Runs have very different numbers of events, so on a CPU exact ones are not made to wait for each other."""
-    return 1 if method == "exact" and jax.default_backend() == "cpu" else block_size(model)
+    return 1 if method == "exact" and on_cpu() else block_size(model)
 
 
 def stochastic_solver(model: Model, times: Times, method: str, seed: int, step: float | None) -> StochasticSolver:

@@ -1,0 +1,1 @@
+"""Many series and many chains as one array program."""
