@@ -52,6 +52,7 @@ def vectorized(count: int, repeat: bool) -> dict[str, Any]:
     given = problems(count)
     cold, posts = timed(lambda: ej.sample_each(given, vectorized=True))
     found = {"cold": cold, "cold_ess": quality(posts)["ess"], "device": jax.devices()[0].device_kind}
+    found["cpu"] = time.process_time()
     if repeat:
         found["warm"], posts = timed(lambda: ej.sample_each(given, vectorized=True, seed=1))
         found["fit_cold"], found["fit"] = (timed(lambda: ej.fit_each(given, vectorized=True))[0] for _ in range(2))
@@ -91,6 +92,7 @@ def by_stan() -> dict[str, Any]:
 def main() -> None:
     ours = in_cold_process(__spec__.name, "vectorized", SERIES, True)
     alone = in_cold_process(__spec__.name, "one_at_a_time")
+    print({name: value for name, value in ours.items() if np.isscalar(value)}, file=sys.stderr)
     rates = {"warm": sum(ours["ess"]) / ours["warm"], "cold": sum(ours["cold_ess"]) / ours["cold"]}
 
     def row(label: str, found: dict[str, Any], stage: str) -> list[Any]:
@@ -111,8 +113,9 @@ def main() -> None:
     if "large" in sys.argv:
         large = in_cold_process(__spec__.name, "vectorized", 10 * SERIES, False)
         print(
-            f"{10 * SERIES} series from cold took {large['cold']:.0f} s and {large['peak_megabytes']:,.0f} MB; "
-            f"{large['converged']} converged, and {large['alone']} left the batch."
+            f"{10 * SERIES} series from cold took {large['cold'] / ours['cold']:.1f} times as long, "
+            f"{large['cpu'] / ours['cpu']:.1f} times the {ours['cpu']:.0f} s of CPU, and "
+            f"{large['peak_megabytes']:,.0f} MB; {large['converged']} converged, and {large['alone']} left the batch."
         )
 
 
