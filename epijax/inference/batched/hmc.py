@@ -58,7 +58,7 @@ class _Point(NamedTuple):
     gradient: Any
 
 
-class _Chain(NamedTuple):
+class _Motion(NamedTuple):
     current: _Point
     proposal: _Point
     momentum: Any
@@ -105,7 +105,7 @@ def _adaptation(log_step: jax.Array) -> tuple[jax.Array, ...]:
     return log_step, log_step, 0 * log_step, 0 * log_step, log_step
 
 
-def _launch(chain: _Chain, adapting: jax.Array | bool) -> _Chain:
+def _launch(chain: _Motion, adapting: jax.Array | bool) -> _Motion:
     """Begin a trajectory from the current point."""
     size, (shortest, longest), (least, most) = len(chain.momentum), _DURATIONS, _STEP_FACTORS
     key, own = jax.random.split(jax.random.wrap_key_data(chain.key, impl="threefry2x32"))
@@ -126,13 +126,13 @@ def _launch(chain: _Chain, adapting: jax.Array | bool) -> _Chain:
 
 
 @each_series
-def _at_the_origin(stack: Stack, lowest: jax.Array) -> _Chain:
+def _at_the_origin(stack: Stack, lowest: jax.Array) -> _Motion:
     zeros, log_step = jnp.zeros(stack.target.size), jnp.asarray(-0.25 * np.log(stack.target.size) - 0.2, float)
     mode = _Point(zeros, lowest, zeros)
 
-    def one(group: jax.Array, key: jax.Array) -> _Chain:
+    def one(group: jax.Array, key: jax.Array) -> _Motion:
         shared = jax.random.key_data(jax.random.fold_in(stack.random_key(3), group))
-        idle = _Chain(mode, mode, zeros, None, None, None, None, None, _adaptation(log_step), shared)
+        idle = _Motion(mode, mode, zeros, None, None, None, None, None, _adaptation(log_step), shared)
         return _launch(idle, True)._replace(key=jax.random.key_data(key))
 
     # The chains of a superchain share their first trajectory, which takes them to one point away from the mode.
@@ -141,7 +141,9 @@ def _at_the_origin(stack: Stack, lowest: jax.Array) -> _Chain:
     return jax.vmap(one)(jnp.asarray(starts), jax.random.split(stack.random_key(1), stack.chains))
 
 
-def _leapfrog(stack: Stack, frame: Frame, chain: _Chain, tally: _Tally, acceptance: jax.Array) -> tuple[_Chain, _Tally]:
+def _leapfrog(
+    stack: Stack, frame: Frame, chain: _Motion, tally: _Tally, acceptance: jax.Array
+) -> tuple[_Motion, _Tally]:
     momentum = chain.momentum - chain.step / 2 * chain.proposal.gradient
     position = chain.proposal.position + chain.step * momentum
     proposal = _Point(position, *evaluate(stack.target, frame, stack.stop, position, True)[:2])
@@ -164,15 +166,15 @@ def _leapfrog(stack: Stack, frame: Frame, chain: _Chain, tally: _Tally, acceptan
 
 @kernel
 def _advance(
-    stack: Stack, frame: Frame, chains: _Chain, wanted: jax.Array, leapfrogs: jax.Array, acceptance: jax.Array
-) -> tuple[_Chain, Record]:
+    stack: Stack, frame: Frame, chains: _Motion, wanted: jax.Array, leapfrogs: jax.Array, acceptance: jax.Array
+) -> tuple[_Motion, Record]:
     """A block of draws; the step is tuned if `acceptance` is above 0."""
     series = len(wanted)
     # One flat axis of chains vectorises much better than chains within series.
     lanes = jax.tree.map(lambda x: jnp.repeat(x, stack.chains, axis=0) if eqx.is_array(x) else x, (stack, frame))
     step_all = eqx.filter_vmap(functools.partial(_leapfrog, acceptance=acceptance))
 
-    def draw(chains: _Chain, _: None) -> tuple[_Chain, Record]:
+    def draw(chains: _Motion, _: None) -> tuple[_Motion, Record]:
         zeros = jnp.zeros_like(chains.step)
         start = (chains, _Tally(zeros, zeros, zeros > 0, zeros > 0))
         chains, tally = jax.lax.fori_loop(0, leapfrogs * wanted.any(), lambda _, x: step_all(*lanes, *x), start)
@@ -185,7 +187,7 @@ def _advance(
 
 
 @each_factorising
-def _whiten_again(stack: Stack, frame: Frame, chains: _Chain, seen: Record) -> tuple[Frame, _Chain]:
+def _whiten_again(stack: Stack, frame: Frame, chains: _Motion, seen: Record) -> tuple[Frame, _Motion]:
     change = better_whitening(seen.position[:, 2:], seen.gradient[:, 2:])
     position, potential, gradient = chains.current
     current = _Point(jnp.linalg.solve(change, position.T).T, potential, gradient @ change)
@@ -194,7 +196,7 @@ def _whiten_again(stack: Stack, frame: Frame, chains: _Chain, seen: Record) -> t
 
 
 @each_series
-def _share_step(stack: Stack, chains: _Chain) -> _Chain:
+def _share_step(stack: Stack, chains: _Motion) -> _Motion:
     """One chain's tuning is noisy, so all take the median."""
     log_step = jnp.full(stack.chains, jnp.median(chains.adaptation[1]))
     return jax.vmap(_launch, (0, None))(chains._replace(adaptation=_adaptation(log_step)), False)

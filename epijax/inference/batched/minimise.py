@@ -31,7 +31,7 @@ _STEPS_IN_A_ROUND = 16
 _EVALUATE, _DIFFERENCE, _DESCEND = range(3)
 
 
-class Search(NamedTuple):
+class StartingPoint(NamedTuple):
     """Where each series starts. The columns of `basis` span the free directions, and any after them are zero."""
 
     frame: Frame
@@ -56,14 +56,14 @@ class _State(NamedTuple):
 
 
 def minimise_each(
-    stack: Stack, search: Search, *, rounds: int, until: float = np.inf, steps: int = _STEPS_IN_A_ROUND
+    stack: Stack, search: StartingPoint, *, rounds: int, until: float = np.inf, steps: int = _STEPS_IN_A_ROUND
 ) -> Minimum:
     """The minimum for the data up to `until`, in the series that are `wanted`."""
     return _minimise(stack, search, *jax.device_put((np.int32(rounds), np.int32(steps), as_floats(until))))
 
 
 @kernel
-def _minimise(stack: Stack, search: Search, rounds: jax.Array, steps: jax.Array, until: jax.Array) -> Minimum:
+def _minimise(stack: Stack, search: StartingPoint, rounds: jax.Array, steps: jax.Array, until: jax.Array) -> Minimum:
     stop, size = jnp.minimum(stack.stop, until), stack.target.size
     columns = search.basis.any(axis=(0, 1)).sum()
 

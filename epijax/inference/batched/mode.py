@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from epijax.inference.batched.minimise import Search, minimise_each
+from epijax.inference.batched.minimise import StartingPoint, minimise_each
 from epijax.inference.batched.stack import Stack, each_factorising, each_series, where
 from epijax.inference.density.coordinates import AtPoint, Frame, Target, Vector, to_point
 from epijax.inference.density.draws import constrain
@@ -34,13 +34,13 @@ class Modes(NamedTuple):
 
 
 class _Centring(NamedTuple):
-    search: Search
+    search: StartingPoint
     last_move: Any
     modes: Modes
 
 
 def find_modes(stack: Stack) -> Modes:
-    """Search from several starts about the prior's mode, keep the best, and centre the innovations."""
+    """StartingPoint from several starts about the prior's mode, keep the best, and centre the innovations."""
     has_blocks, times = bool(stack.target.blocks), stack.target.problem.times
     first, *others = _starts(stack, minimise_each(stack, _from_the_origin(stack), rounds=_ROUNDS, until=0.0))
     stage = CELLS_IN_A_STAGE * times.every
@@ -77,13 +77,13 @@ def _square(basis: jax.Array) -> jax.Array:
 
 
 @each_series
-def _from_the_origin(stack: Stack) -> Search:
+def _from_the_origin(stack: Stack) -> StartingPoint:
     size = stack.target.size
-    return Search(_plain(stack), jnp.zeros(size), jnp.eye(size), jnp.full(size, np.inf, float), jnp.array(True))
+    return StartingPoint(_plain(stack), jnp.zeros(size), jnp.eye(size), jnp.full(size, np.inf, float), jnp.array(True))
 
 
 @each_series
-def _starts(stack: Stack, prior: Minimum) -> list[Search]:
+def _starts(stack: Stack, prior: Minimum) -> list[StartingPoint]:
     """From the best of many points about the prior's mode, and from others picked blind in case those agree."""
     target, plain, reach = stack.target, _plain(stack), jnp.linalg.norm(prior.basis, axis=1)
     spread = reach * ~(stack.is_scale | centring.mask_of(target, target.blocks))
@@ -93,18 +93,20 @@ def _starts(stack: Stack, prior: Minimum) -> list[Search]:
     best = jnp.argsort(jnp.where(jnp.isfinite(values), values, np.inf))[: (stack.starts + 1) // 2]
     blind = jnp.argsort(~jnp.isfinite(values.at[best].set(np.inf)), stable=True)[: stack.starts // 2]
     free = _square(jnp.diag(reach)[:, ~stack.is_scale])
-    return [Search(plain, candidates[index], free, reach, jnp.isfinite(prior.value)) for index in [*best, *blind]]
+    return [
+        StartingPoint(plain, candidates[index], free, reach, jnp.isfinite(prior.value)) for index in [*best, *blind]
+    ]
 
 
 @each_series
-def _from_the_best(stack: Stack, search: Search, minima: list[Minimum]) -> Search:
+def _from_the_best(stack: Stack, search: StartingPoint, minima: list[Minimum]) -> StartingPoint:
     index = jnp.argmin(jnp.stack([minimum.value for minimum in minima]))
     best = jax.tree.map(lambda *options: jnp.stack(options)[index], *minima)
     return search._replace(position=best.position, basis=best.basis)
 
 
 @each_factorising
-def _before_centring(stack: Stack, search: Search, minima: list[Minimum], best: Minimum) -> _Centring:
+def _before_centring(stack: Stack, search: StartingPoint, minima: list[Minimum], best: Minimum) -> _Centring:
     second = jnp.full(stack.target.size, np.nan, float)
     for other in minima:
         second = where(is_second_mode(other, best), other.position, second)
@@ -115,20 +117,20 @@ def _before_centring(stack: Stack, search: Search, minima: list[Minimum], best: 
 
 
 @each_series
-def _noisier(stack: Stack, search: Search, best: Minimum) -> list[Search]:
+def _noisier(stack: Stack, search: StartingPoint, best: Minimum) -> list[StartingPoint]:
     return [search._replace(position=point, basis=best.basis) for point in centring.with_more_noise(stack.target, best)]
 
 
 @each_factorising
-def _in_centred_frame(stack: Stack, search: Search, best: Minimum, noisier: list[Any]) -> Search:
+def _in_centred_frame(stack: Stack, search: StartingPoint, best: Minimum, noisier: list[Any]) -> StartingPoint:
     target, held = stack.target, stack.is_scale_or_noise
     scales = {name: x[0] for name, x in constrain((target, False), best.position[None], search.frame)[1].items()}
     frame = centring.conditional_frame(target, best, scales, noisier, held)
-    return Search(frame, *centring.start_in_frame(target, best, held, search.reach), search.reach, search.wanted)
+    return StartingPoint(frame, *centring.start_in_frame(target, best, held, search.reach), search.reach, search.wanted)
 
 
 @each_series
-def _after_centring(stack: Stack, state: _Centring, best: Minimum, search: Search, joint: Minimum) -> _Centring:
+def _after_centring(stack: Stack, state: _Centring, best: Minimum, search: StartingPoint, joint: Minimum) -> _Centring:
     settled, position, move = centring.next_position(joint, search.position, stack.is_scale_or_noise, state.last_move)
     point = to_point(stack.target, search.frame, position)[0]
     frame = search.frame._replace(offset=joint.position, matrix=joint.basis)
@@ -138,15 +140,17 @@ def _after_centring(stack: Stack, state: _Centring, best: Minimum, search: Searc
 
 
 @each_series
-def _from_the_mode(stack: Stack, modes: Modes) -> Search:
+def _from_the_mode(stack: Stack, modes: Modes) -> StartingPoint:
     zeros = jnp.zeros(stack.target.size)
     free = _square(jnp.diag(0.1 * modes.reach)[:, ~stack.is_scale])
     start = to_point(stack.target, modes.frame, zeros)[0]
-    return Search(_plain(stack)._replace(jacobian=zeros), start, free, modes.reach, jnp.isfinite(modes.value))
+    return StartingPoint(_plain(stack)._replace(jacobian=zeros), start, free, modes.reach, jnp.isfinite(modes.value))
 
 
 @each_series
-def _unless_unbounded(stack: Stack, search: Search, found: Minimum, earlier: PyTree) -> tuple[Search, tuple[Any, Any]]:
+def _unless_unbounded(
+    stack: Stack, search: StartingPoint, found: Minimum, earlier: PyTree
+) -> tuple[StartingPoint, tuple[Any, Any]]:
     """The search again, with the unconstrained mode of any site that ran off to where its prior is infinite."""
     target, frame = stack.target, search.frame
     ran_off = jnp.abs(found.position - search.position) > FAR_OFF * search.reach

@@ -37,7 +37,7 @@ class Closures(NamedTuple):
     weekly: list[int]
 
 
-class _Counts:
+class _ReportedCounts:
     """A series' counts, with the level about each row. `exposure` is in regular intervals."""
 
     def __init__(self, data: Intervals, completeness: np.ndarray) -> None:
@@ -105,7 +105,7 @@ def find_closures(data: Intervals, completeness: np.ndarray, *, gaps_may_be_clos
     habitual, single, lost, awaited = np.zeros((4, len(data.ends)), bool)
     if (np.nan_to_num(data.limits()[1]).reshape(len(lost), -1).sum(axis=1) > 0).sum() < 3:
         return Closures(habitual, single, lost, awaited, [])
-    counts = _Counts(data, completeness)
+    counts = _ReportedCounts(data, completeness)
     stated = data.closed
     weekly: list[int] = []
     if gaps_may_be_closed:
@@ -124,7 +124,7 @@ def find_closures(data: Intervals, completeness: np.ndarray, *, gaps_may_be_clos
     return Closures(habitual & ~stated, single & ~known, lost & ~known & ~counts.missing, awaited & ~known, weekly)
 
 
-def _covered_gaps(counts: _Counts, ends: np.ndarray) -> np.ndarray:
+def _covered_gaps(counts: _ReportedCounts, ends: np.ndarray) -> np.ndarray:
     """The missing rows whose cases are in the next report. Gaps on the same weekdays are judged together."""
     alike: dict[tuple[float, int], list[tuple[int, int]]] = {}
     for start, stop in runs(counts.missing):
@@ -138,7 +138,7 @@ def _covered_gaps(counts: _Counts, ends: np.ndarray) -> np.ndarray:
     return covered
 
 
-def _habits(counts: _Counts, ends: np.ndarray, covered_gaps: np.ndarray) -> tuple[np.ndarray, list[int]]:
+def _habits(counts: _ReportedCounts, ends: np.ndarray, covered_gaps: np.ndarray) -> tuple[np.ndarray, list[int]]:
     """The rows that are low on the same weekday week after week, and the last row of each such habit that lasts."""
     habitual, lasting = np.zeros(counts.size, bool), []
     telling = (counts.gap <= _LONGEST_HABITUAL_GAP) & (~counts.missing | covered_gaps)
@@ -170,7 +170,7 @@ def _late_reports(habitual: np.ndarray, closed: np.ndarray) -> np.ndarray:
     return late
 
 
-def _is_implausible(counts: _Counts, rows: np.ndarray, start: int, stop: int) -> bool:
+def _is_implausible(counts: _ReportedCounts, rows: np.ndarray, start: int, stop: int) -> bool:
     """Whether these low rows between two reports cannot be chance. Only a few count, as an epidemic can die down."""
     if not start:  # an outbreak may well start from nothing, but not in one step
         level = np.fmin.reduce(counts.values[stop : stop + 3]) * (stop < counts.week) * (counts.days == 1)
@@ -182,7 +182,7 @@ def _is_implausible(counts: _Counts, rows: np.ndarray, start: int, stop: int) ->
     return bool(np.sort(surprise)[-most:].sum() > np.log(counts.size / scatter.FALSE_ALARMS))
 
 
-def _first_awaited(counts: _Counts, rows: np.ndarray) -> int:
+def _first_awaited(counts: _ReportedCounts, rows: np.ndarray) -> int:
     """The first of the last low rows from which the series falls silent faster than an epidemic can; or the size."""
     for place, first in enumerate(rows):
         week, before = (counts.rate(first - k * counts.week, first - (k - 1) * counts.week) for k in (1, 2))
