@@ -8,7 +8,6 @@ Resampling keeps that derivative while it evens the weights, as in the DOP-alpha
 (2024) with alpha = 1. The derivative of the log likelihood is then that of Poyiadjis, Doucet and Singh (2011).
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ from jaxtyping import Float, Int, PyTree
 from epijax.inference.particles.resampling import picked, systematic
 from epijax.inference.particles.state_space import Dynamics, Particles, fold_in
 from epijax.runtime.arrays import Array, Scalar
-from epijax.solve.stochastic.channels import ByChannel
+from epijax.solve.stochastic.channels import ByChannel, rows_of
 
 _RESAMPLE_BELOW = 0.7  # of the particles, in effective number
 
@@ -95,9 +94,11 @@ def pass_cell(dynamics: Dynamics, cloud: Cloud, cell: Scalar, key: Array, log_pr
     """Move and weight a cloud through one cell of time. `log_prior` joins the log likelihood of any report."""
     space = dynamics.space
     particles = dynamics.walked(cloud.particles, cell, fold_in(key, 1))
-    moves, score = dynamics.moves(particles, cell, fold_in(key, 2))
-    particles, expected = dynamics.after(particles, moves, cell)
-    is_sound = functools.reduce(jnp.logical_and, (values.min(axis=0) >= 0 for values in (moves, particles.people)))
+    people, (moves, score) = dynamics.moves(particles, cell, fold_in(key, 2))
+    particles, expected = dynamics.after(particles, people, moves, cell)
+    is_sound = jnp.isfinite(people.sum(axis=0))  # a count is NaN if its chance is, or is negative
+    if len(births := np.flatnonzero(space.channels.is_birth)):
+        is_sound &= (rows_of(moves, births) >= 0).all(axis=0)
     weights = jnp.where(is_sound, cloud.weights * (1 + score), 0.0)
 
     def weighted(weights: Array) -> PyTree:

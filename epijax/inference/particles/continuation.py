@@ -25,10 +25,10 @@ def outcome_along_path(space: StateSpace, draw: Draw, stop: Scalar) -> Outcome:
 
     def advance(particles: Particles, cell: Scalar) -> PyTree:
         def at_random() -> Array:
-            return dynamics.moves(particles, cell, fold_in(draw[KEY], cell)).counts
+            return dynamics.moves(particles, cell, fold_in(draw[KEY], cell))[1].counts
 
         moves = jax.lax.cond(cell < len(known), lambda: known[cell][:, None], at_random)
-        particles, expected = dynamics.after(particles, moves, cell)
+        particles, expected = dynamics.after(particles, space.channels.moved(particles.people, moves), moves, cell)
         return particles, jax.tree.map(lambda values: values[..., 0], (moves, expected))
 
     moves, by_cell = scan_cells(advance, start, 0, jnp.round(stop / space.width), space.length)[1]

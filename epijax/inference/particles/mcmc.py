@@ -30,7 +30,8 @@ from epijax.runtime.errors import SolveError
 from epijax.runtime.rows import take_rows, write_rows
 from epijax.solve.stochastic.paths import FIRST, LAST, MOVES, StochasticMethod
 
-WARM_UP = 100
+_WARM_UP = 60  # sweeps for each parameter, shared among the chains
+_SHORTEST_WARM_UP = 25
 _INDEPENDENT = 3  # proposals in a sweep, for each step of the walk
 _SWEEPS_AT_ONCE = 50
 _MOST_THINNING = 8
@@ -133,7 +134,8 @@ def run_chains(
     likelihood = found.likelihood
     setting.substeps(prior.draw(found.centre))  # warns of a given step that is too long
     state = take_rows(found.trials, rng.choice(len(found.weights), chains, p=found.weights))
-    states, proposed = _sweeps(likelihood, found.proposal, state, max(WARM_UP, 4 * WARM_UP // chains), rng, tick)
+    warm_up = max(_SHORTEST_WARM_UP, _WARM_UP * len(prior.centre) // chains)
+    states, proposed = _sweeps(likelihood, found.proposal, state, warm_up, rng, tick)
     ratios = proposed.log_density - found.proposal.log_density(proposed.points)
     proposal = Mixture.fitted(proposed.points, tempered(ratios, 0.1 * len(ratios))[0], rng)
 

@@ -150,9 +150,8 @@ class Dynamics:
 
         def advance(people: ByCell, _: None) -> PyTree:
             now = particles._replace(people=people)
-            moves = self.moves(now, 0, np.zeros(2, np.uint32), noiseless=True).counts
-            later = space.channels.moved(people, moves)
-            return later, self._events(now, later, moves, 0)
+            later, moves = self.moves(now, 0, np.zeros(2, np.uint32), noiseless=True)
+            return later, self._events(now, later, moves.counts, 0)
 
         def pending(_: Model, observations: Observations, events: PyTree) -> PyTree:
             return tuple(
@@ -174,8 +173,8 @@ class Dynamics:
             departures[name] = departure + begins * steps * jnp.broadcast_to(scales[name], departure.shape)
         return particles._replace(departures=departures)
 
-    def moves(self, particles: Particles, cell: Scalar, key: Array, *, noiseless: bool = False) -> Moves:
-        """The moves in one cell of time. Its steps are even, but for one that a schedule's break cuts in two."""
+    def moves(self, particles: Particles, cell: Scalar, key: Array, *, noiseless: bool = False) -> tuple[ByCell, Moves]:
+        """The people after a cell of time, and their moves. Steps are even, unless a schedule's break cuts one."""
         space, channels = self.space, self.space.channels
         leap, length = Leap(channels, space.scheme, BY_INVERSION, noiseless), space.width / space.substeps
         first, breaks = cell * space.width, jax.lax.stop_gradient(breaks_of(self.model))
@@ -198,12 +197,13 @@ class Dynamics:
 
         none = Moves(jnp.zeros((len(channels.sources), particles.size)), jnp.zeros(particles.size))
         start = (np.int32(0), np.int32(0), jnp.asarray(first, float), particles.people, none)
-        return jax.lax.while_loop(lambda carry: carry[0] < space.substeps, step, start)[-1]
+        return jax.lax.while_loop(lambda carry: carry[0] < space.substeps, step, start)[-2:]
 
-    def after(self, particles: Particles, moves: ByChannel, cell: Scalar) -> tuple[Particles, tuple[Array, ...]]:
+    def after(
+        self, particles: Particles, people: ByCell, moves: ByChannel, cell: Scalar
+    ) -> tuple[Particles, tuple[Array, ...]]:
         """The particles after these moves; and for each stream, the expected value of any row that ends then."""
         space, streams = self.space, self.space.streams
-        people = space.channels.moved(particles.people, moves)
         due, pending = list(self._events(particles, people, moves, cell)), list(particles.pending)
         for number, (stream, waiting) in enumerate(zip(streams, particles.pending, strict=True)):
             if waiting is not None:

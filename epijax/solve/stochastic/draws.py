@@ -44,8 +44,12 @@ class Draws(NamedTuple):
 
 
 def _polynomial(x: Array, coefficients: Sequence[Array | float]) -> jax.Array:
-    """Horner's rule, from the highest power down."""
-    return jnp.asarray(functools.reduce(lambda rest, term: rest * x + term, coefficients))
+    """From the highest power down, by Estrin's scheme. Under Horner's, each product would wait for the one before."""
+    terms = list(coefficients)[::-1]
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return jnp.asarray(terms[0])
 
 
 def _once(values: Array, is_valid: Array) -> jax.Array:
@@ -102,11 +106,13 @@ def _summed_quantile(above: Array, n: Array, p: Array) -> jax.Array:
     mass, series = jnp.exp(-exponent), _polynomial(-exponent, [1 / math.factorial(k) for k in range(6, 0, -1)])
     some = jnp.where(exponent < 0.25, exponent * series, 1 - mass)
     spare = some - ((1 - _ROUNDING) * above + _ROUNDING * some)
-    count, rising = (spare >= 0).astype(p.dtype), (n + 1) * odds
+    # Chances are summed as multiples of the first, so that they need not wait for it. The cap stops an overflow.
+    count, rising = (spare >= 0).astype(p.dtype), jnp.minimum((n + 1) * odds, 1000.0)
+    term, total = 1.0, 0.0
     for k in range(1, _TERMS):
-        mass *= rising * (1 / k) - odds
-        spare -= mass
-        count += spare >= 0
+        term *= rising * (1 / k) - odds
+        total += term
+        count += spare >= mass * total
     return _once(count, p >= 0)
 
 
