@@ -13,12 +13,19 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 import epijax as ej
 from benchmarks import stochastic_workloads as workloads
 from benchmarks.control_problems import italy_ages
 from benchmarks.harness import QUICK, best_seconds, print_table, public_data, seconds
+from epijax.inference.optimisers.best_fit import STARTS
+from epijax.inference.particles import jobs
+from epijax.inference.particles.ascent import ascend
+from epijax.inference.particles.maximum import climb
+from epijax.inference.particles.points import Prior
+from epijax.inference.particles.setting import PARTICLES, Setting
 from epijax.inference.particles.verdict import log_mean
 
 Filter = Callable[[int], np.ndarray]
@@ -100,11 +107,18 @@ def race(model: ej.Model, seen: ej.Incidence, work: dict[str, Any]) -> None:
     print_table(work["name"], header, rows)
 
 
+def working_memory(model: ej.Model, seen: ej.Incidence, particles: int) -> int:
+    """The bytes that one compiled filter needs, beside its data and its results."""
+    space, row = Setting.checked(model, seen, "euler", 0.5, "particle_filter").space({}, 2), {"draw": {}}
+    one = eqx.filter_jit(jobs.only_tallies).lower(space, particles, row | {"key": np.ones(2, np.uint32)}, np.int32(1))
+    return one.compile().compiled.memory_analysis().temp_size_in_bytes
+
+
 def growth() -> None:
     """On an endemic model, so that a longer series is more of the same."""
     model = ej.models.SIRS(beta=0.4, gamma=0.2, omega=0.05, population=5000, initial={"I": 500, "R": 2000})
     infections = ej.simulate_stochastic(model, 2800, runs=1, method="euler", step=0.5).flow("infection")[0]
-    cases, times = np.random.default_rng(0).poisson(0.2 * infections), {}
+    cases, times, memory = np.random.default_rng(0).poisson(0.2 * infections), {}, {}
     for particles, rows in [(200, 280), (2000, 280), (20_000, 280), (2000, 2800)]:
         seen = ej.Incidence(
             "infection", cases[:rows], ascertainment=0.2, noise=ej.Poisson(), closed=False, outliers=False
@@ -112,15 +126,32 @@ def growth() -> None:
         run = ours(model, seen, particles, 2)
         run(0)
         times[particles, rows] = best_seconds(lambda run=run: run(1), ROUNDS)
+        if particles == 2000:
+            memory[rows] = working_memory(model, seen, particles)
     rows = [
         ["200 to 2,000 particles", times[2000, 280] / times[200, 280]],
         ["2,000 to 20,000 particles", times[20_000, 280] / times[2000, 280]],
         ["280 to 2,800 rows", times[2000, 2800] / times[2000, 280]],
     ]
+    rows.append(["280 to 2,800 rows: working memory", memory[2800] / memory[280]])
     print_table("Ten times the work", ["", "times the cost"], rows)
+
+
+def from_wide_starts() -> None:
+    """Consett's best fit by IF2 alone, and after the gradient steps. Each is measured by the same large filters."""
+    model, seen = workloads.consett(**workloads.WIDE)
+    setting, rows = Setting.checked(model, seen, "euler", 1 / 7, "fit"), []
+    for seed in range(ROUNDS):
+        prior = Prior.of(setting, rng := np.random.default_rng(seed))
+        top = climb(setting, prior, STARTS, PARTICLES, rng)
+        draws = prior.draws(np.array([top.point, ascend(top.likelihood, top.point, prior.spread, rng)]))
+        filtered = ej.particle_filter(model, seen, parameters=draws, particles=20_000, **workloads.WEEK_OF_STEPS)
+        rows.append([seed, *(f"{value:.2f}" for value in filtered.log_likelihood), filtered.error.max()])
+    print_table("Consett from wide starts", ["seed", "IF2", "then gradients", "error"], rows)
 
 
 if __name__ == "__main__":
     race(*consett())
     race(*sixteen_ages())
     growth()
+    from_wide_starts()

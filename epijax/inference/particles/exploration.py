@@ -82,10 +82,17 @@ def explore(setting: Setting, prior: Prior, particles: int | None, rng: np.rando
     count, since_check = max(_FEWEST_POINTS, _POINTS_FOR_EACH_PARAMETER * len(prior.centre)), 0
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         trials = Trials.at(likelihood, proposal.draw(rng, count), rng)
-        if np.isfinite(trials.log_density).sum() < 2 * (len(prior.centre) + 2):
-            if particles or not rounds_left or likelihood.particles >= _most_particles(likelihood):
+        if len(alive := trials.points[np.isfinite(trials.log_density)]) < 2 * (len(prior.centre) + 2):
+            can_grow = particles is None and likelihood.particles < _most_particles(likelihood)
+            if not rounds_left or not (can_grow or len(alive)):
                 refuse_impossible_data(likelihood, trials.points[np.argsort(-trials.log_density)[:32]], rng)
-            likelihood = dataclasses.replace(likelihood, particles=4 * likelihood.particles)
+            if len(alive):  # too few to fit a proposal to, but they show where to look
+                near = np.tile(np.diag(0.2 * prior.spread), (len(alive), 1, 1))
+                proposal = Mixture(np.full(len(alive), 1 / len(alive)), alive, near).beside(proposal, 0.3)
+            if can_grow:
+                likelihood = dataclasses.replace(
+                    likelihood, particles=min(4 * likelihood.particles, _most_particles(likelihood))
+                )
             continue
         weights, power = tempered(trials.log_density - proposal.log_density(trials.points), _KEPT_SHARE * count)
         proposal, since_check = Mixture.fitted(trials.points, weights, rng), since_check + 1

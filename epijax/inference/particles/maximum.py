@@ -50,7 +50,9 @@ def refuse_impossible_data(likelihood: Likelihood, points: Points, rng: np.rando
     tally = likelihood.replicated(points, keys_from(rng, 4))[0]
     reached = np.isfinite(np.cumsum(tally.log_likelihood, axis=2)).sum(axis=2).max(axis=1)
     checks = doubts_about(likelihood.setting.study, take_rows(tally, int(reached.argmax())), likelihood.particles)
-    raise InputError(" ".join(["No values that were tried can give these data.", *(c.message for c in checks)]))
+    raise InputError(
+        " ".join(["The model can hardly give these data at any values that were tried.", *(c.message for c in checks)])
+    )
 
 
 def climb(setting: Setting, prior: Prior, starts: int, particles: int, rng: np.random.Generator) -> Maximum:

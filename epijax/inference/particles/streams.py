@@ -17,6 +17,7 @@ from epijax.core.trajectory import Trajectory
 from epijax.core.transforms.rewiring import changed
 from epijax.observe.convolution import spread_forward
 from epijax.observe.delays import Delay, delayed
+from epijax.observe.noise.base import SMALLEST_MEAN
 from epijax.observe.noise.samples import SampleNoise
 from epijax.observe.observations import Observation, _by_column
 from epijax.observe.timeline import Layout
@@ -25,6 +26,7 @@ from epijax.runtime.errors import InputError
 
 _BY_ROW = ("values", "ends", "terms", "log_constant")
 _NOTHING = 1e-12  # a share in a sample is floored above 0
+_FROM_THE_FLOOR = np.log(SMALLEST_MEAN) / 2  # a log likelihood that only the floor on the mean keeps finite
 
 
 class Stream(NamedTuple):
@@ -114,6 +116,8 @@ class Stream(NamedTuple):
         if values.shape != layout.values.shape:
             raise InputError(f"A particle filter takes one row at a time, so {seen.name!r} cannot have noise by row.")
         is_ruled_out = jnp.asarray(self.rules_out_none)[jnp.asarray(self.ending)[cell]] & (expected <= _NOTHING)
+        if not isinstance(seen.noise, SampleNoise):  # a user's noise may add counts of its own
+            is_ruled_out &= values[0] < _FROM_THE_FLOOR
         return jnp.where(is_ruled_out & layout.observed[0], -jnp.inf, values[0]).sum()
 
     def _of_row(self, seen: Observation, cell: Scalar) -> tuple[Observation, Layout]:

@@ -79,6 +79,18 @@ def test_a_saved_fit_forecasts_as_before(post, tmp_path):
     assert again.summary().equals(post.summary())
 
 
+def test_the_report_names_the_method_and_the_chance_of_extinction(post, tmp_path):
+    ej.write_report(post, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    for phrase in (
+        "particle MCMC",
+        "The fit passed its checks",
+        "The chance that nobody is infected",
+        'stochastic="euler"',
+    ):
+        assert phrase in page
+
+
 def test_the_fit_and_its_profile_are_those_of_the_exact_likelihood(grid):
     best = ej.fit(*ward(**PRIORS), **STEPS)
     assert best.converged

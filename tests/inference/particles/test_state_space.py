@@ -26,6 +26,18 @@ def test_short_binomial_steps_give_the_likelihood_in_continuous_time():
     assert abs(filtered.log_likelihood - exact) < 4 * filtered.error < 0.1
 
 
+def test_noise_on_a_rate_and_a_noise_that_adds_counts_have_the_likelihood_found_by_quadrature():
+    class WithStrays(ej.Noise):
+        def distribution(self, mean):
+            return dist.Poisson(mean + 2)
+
+    ward = ej.with_rate_noise(ej.models.SIR(beta=0.0, gamma=0.4, population=30, initial={"I": 30}), {"recovery": 1.5})
+    filtered = ej.particle_filter(ward, ej.Incidence("recovery", [3], noise=WithStrays()), stochastic="euler", step=1)
+    factors, counts = stats.gamma(1 / 1.5**2, scale=1.5**2).ppf((np.arange(4000) + 0.5) / 4000), np.arange(31)
+    chances = stats.binom.pmf(counts, 30, -np.expm1(-0.4 * factors)[:, None]).mean(axis=0)
+    assert abs(filtered.log_likelihood - np.log(chances @ stats.poisson.pmf(3, counts + 2))) < 4 * filtered.error < 0.05
+
+
 def test_a_random_walk_is_filtered_as_by_kalman():
     """Nobody moves, so the logarithm of what is seen is a walk with normal noise."""
     logs, scale, noise = np.array([0.1, -0.2, 0.3, 0.5, 0.2, 0.9, 0.7, 0.4]), 0.3, 0.2
