@@ -27,7 +27,7 @@ def fit(epijax, tmp_path, monkeypatch):  # noqa: F811
     return run
 
 
-@pytest.mark.parametrize(("counts", "every"), [(FEW, "7D"), (np.r_[FEW, np.zeros(35, int), FEW], "D")])
+@pytest.mark.parametrize(("counts", "every"), [(20 * FEW, "7D"), (np.r_[FEW, np.zeros(35, int), FEW], "D")])
 def test_weekly_counts_and_quiet_periods_get_a_model_that_a_filter_takes(fit, counts, every):
     with pytest.raises(SampledError) as stopped:
         fit(counts, "--stochastic", every=every)

@@ -104,8 +104,8 @@ class Setting:
         return round(self.study.timeline.horizon / self.study.timeline.cell)
 
     def sets_the_start(self, site: str) -> bool:
-        """Whether a parameter acts only at t = 0."""
-        return self._sets_a_size(site) or bool(re.search(r"\.start($|\.)", site))
+        """Whether a filter reads a parameter only at t = 0."""
+        return self._sets_a_size(site) or bool(re.search(r"\.(start|delay)($|\.)", site))
 
     def has_no_gradient(self, site: str) -> bool:
         """Whether a parameter acts through whole people at t = 0, or through the time of a jump."""

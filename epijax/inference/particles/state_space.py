@@ -97,6 +97,7 @@ class Particles(NamedTuple):
         pending: for each delayed stream, what is to be reported in each of the next cells of time.
         totals: for each stream, the expected value so far of the row that is open.
         own: the parameters in which the particles differ, as they do in iterated filtering.
+        chances: if they do, each stream's chance of a report at each lag. It is costly, so it is fixed at t = 0.
     """
 
     people: ByCell
@@ -104,6 +105,7 @@ class Particles(NamedTuple):
     pending: tuple[Float[Array, "lag *group particle"] | None, ...]
     totals: tuple[Float[Array, "*column particle"], ...]
     own: PyTree
+    chances: PyTree = None
 
     @property
     def size(self) -> int:
@@ -117,6 +119,13 @@ class Dynamics:
         self.space, self._draw = space, draw
         self.model, self.observations = space.realised(draw)
         self._walks = levels_in((self.model, self.observations))
+        self._chances = self._chances_of(self.model, self.observations)
+
+    def _chances_of(self, _: Model, observations: Observations) -> PyTree:
+        series = zip(self.space.streams, observations, strict=True)
+        return tuple(
+            None if seen.delay is None else stream.chances(seen.delay, self.space.width) for stream, seen in series
+        )
 
     def each(self, function: Callable[..., PyTree], particles: Particles, *arguments: PyTree) -> PyTree:
         """`function(model, observations, *arguments)` for each particle, with its own parameters and walks."""
@@ -137,7 +146,7 @@ class Dynamics:
         totals = tuple(jnp.zeros((*stream.layout.values.shape[1:], count)) for stream in space.streams)
         pending = self._history(bare if own else jax.tree.map(lambda values: values[..., :1], bare))
         pending = jax.tree.map(lambda values: jnp.broadcast_to(values, (*values.shape[:-1], count)), pending)
-        return Particles(people, departures, pending, totals, own)
+        return Particles(people, departures, pending, totals, own, self.each(self._chances_of, bare) if own else None)
 
     def _history(self, particles: Particles) -> tuple[Array | None, ...]:
         """What is pending at t = 0. Growth before then is taken from the expected moves at the first rates."""
@@ -207,9 +216,7 @@ class Dynamics:
         due, pending = list(self._events(particles, people, moves, cell)), list(particles.pending)
         for number, (stream, waiting) in enumerate(zip(streams, particles.pending, strict=True)):
             if waiting is not None:
-                chances = self.each(
-                    lambda _, seen, s=stream, n=number: s.chances(seen[n].delay, space.width), particles
-                )
+                chances = particles.chances[number] if particles.own else self._chances[number][:, None]
                 waiting += jnp.expand_dims(chances, range(1, waiting.ndim - 1)) * due[number][None]
                 due[number], pending[number] = waiting[0], jnp.concatenate([waiting[1:], jnp.zeros_like(waiting[:1])])
 

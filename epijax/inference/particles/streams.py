@@ -91,8 +91,12 @@ class Stream(NamedTuple):
             return value
         row = jnp.asarray(layout.row_of_cell)[cell]
         if seen.truncation is not None:
-            reported = seen._reported(seen.truncation, layout, width) if layout.reported is None else layout.reported
-            value *= jnp.where(jnp.asarray(layout.observed)[row], jnp.asarray(reported)[cell], 1.0)
+            if layout.reported is None:
+                only_this = layout._replace(last_seen=layout.last_seen - cell, row_of_cell=row[None])
+                reported = seen._reported(seen.truncation, only_this, width)[0]
+            else:
+                reported = jnp.asarray(layout.reported)[cell]
+            value *= jnp.where(jnp.asarray(layout.observed)[row], reported, 1.0)
         return total + jnp.where(row < len(layout.values), value, 0.0)
 
     def closes(self, cell: Scalar) -> jax.Array:

@@ -83,13 +83,13 @@ def test_among_billions_every_observation_has_the_likelihood_that_the_ode_gives(
             noise=ej.NegativeBinomial(dist.HalfNormal(1)),
             weekday=[1.2, 1, 1, 1, 1, 0.9, 0.9],
             delay=ej.GammaDelay(mean=3, sd=2),
-            truncation=ej.GammaDelay(mean=1, sd=1),
+            truncation=ej.GammaDelay(mean=dist.Gamma(9, 9), sd=1),
             closed=["Sun"],
         ),
         ej.Incidence("recovery", weeks, ascertainment=[1.5e-9, 2.5e-9], noise=ej.Poisson()),
         ej.Prevalence("R", pd.Series([9, 19], days[[10, 18]]), noise=ej.Binomial([100, 110], sensitivity=0.9)),
     ]
-    values = {"infection.overdispersion": 0.05}
+    values = {"infection.overdispersion": 0.05, "infection.truncation.mean": 1.2}
     filtered = ej.particle_filter(model, observations, parameters=values, particles=16, replicates=2, step=1 / 16)
     study = Study.checked(model, observations, "fit")
     assert study.observations[0].data.bounds
