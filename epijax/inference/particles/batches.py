@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from epijax.inference.particles.state_space import StateSpace
 from epijax.runtime.kernels import compiled
 from epijax.runtime.rows import map_rows, row_count
+from epijax.runtime.threads import on_cpu
 
 _VALUES_ON_AN_ACCELERATOR = 2**22
 _MOST_TOGETHER = 64
@@ -39,7 +40,7 @@ def filters_of(job: Callable[..., PyTree], space: StateSpace, particles: int) ->
     when that one needs it. An accelerator takes many together.
     """
     fitting = _VALUES_ON_AN_ACCELERATOR // (particles * space.channels.outside)
-    block = 1 if jax.default_backend() == "cpu" else int(np.clip(fitting, 1, _MOST_TOGETHER))
+    block = 1 if on_cpu() else int(np.clip(fitting, 1, _MOST_TOGETHER))
     call = compiled(Filters.__call__, Filters(job, space, particles, block))
 
     def for_rows(rows: PyTree, *shared: PyTree) -> PyTree:

@@ -6,6 +6,7 @@ to report: the events still delayed, and the total so far of the row that is ope
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,7 +117,10 @@ class Stream(NamedTuple):
     def log_likelihood(self, seen: Observation, expected: Float[Array, "*column"], cell: Scalar) -> jax.Array:
         """That of the row that ends with this cell. Unlike an ODE, a particle can expect exactly nothing."""
         seen, layout = self._of_row(seen, cell)
-        values = seen.log_likelihood(expected[None], layout, np.inf)
+        parts = seen, expected[None], layout
+        if layout.log_constant is not None and layout.nodes is None:  # these hold in float32, whose logarithms are fast
+            parts = jax.tree.map(lambda x: x.astype(np.float32) if eqx.is_inexact_array(x) else x, parts)
+        values = parts[0].log_likelihood(*parts[1:], np.inf).astype(float)
         if values.shape != layout.values.shape:
             raise InputError(f"A particle filter takes one row at a time, so {seen.name!r} cannot have noise by row.")
         is_ruled_out = jnp.asarray(self.rules_out_none)[jnp.asarray(self.ending)[cell]] & (expected <= _NOTHING)
@@ -130,7 +134,7 @@ class Stream(NamedTuple):
         def picked(values: Array | None, axis: int = 0) -> jax.Array | None:
             return None if values is None else jax.lax.dynamic_slice_in_dim(values, jnp.maximum(row, 0), 1, axis)
 
-        by_row = {name: picked(getattr(whole, name)) for name in _BY_ROW if name in whole._fields}
+        by_row = {name: picked(getattr(whole, name)) for name in _BY_ROW}
         by_node = {name: picked(getattr(whole, name), 1) for name in ("nodes", "log_weights")}
         layout = whole._replace(observed=(jnp.asarray(whole.observed)[row] & (row >= 0))[None], **by_row, **by_node)
         if isinstance(seen.noise, SampleNoise):
