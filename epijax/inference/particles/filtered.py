@@ -88,11 +88,9 @@ class Filtered:
 
     def __repr__(self) -> str:
         numbers = (np.array2string(np.asarray(x), precision=2, threshold=8) for x in (self.log_likelihood, self.error))
-        lines = [
-            "Log likelihood {} (standard error {}),".format(*numbers)
-            + f" from {len(self._run.keys)} filters of {self._run.particles:,} particles"
-        ]
-        return "\n".join(lines + [f"Warning: {concern}" for concern in self.warnings])
+        effort = f"{len(self._run.keys)} × {self._run.particles:,} particles"
+        headline = "Log likelihood {} (standard error {}), from {}".format(*numbers, effort)
+        return "\n".join([headline, *(f"Warning: {concern}" for concern in self.warnings)])
 
     @property
     def warnings(self) -> tuple[str, ...]:
