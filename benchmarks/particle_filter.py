@@ -141,7 +141,7 @@ def from_wide_starts() -> None:
     """Consett's best fit by IF2 alone, and after the gradient steps. Each is measured by the same large filters."""
     model, seen = workloads.consett(**workloads.WIDE)
     setting, rows = Setting.checked(model, seen, "euler", 1 / 7, "fit"), []
-    for seed in range(ROUNDS):
+    for seed in range(1 if QUICK else 3):
         prior = Prior.of(setting, rng := np.random.default_rng(seed))
         top = climb(setting, prior, STARTS, PARTICLES, rng)
         draws = prior.draws(np.array([top.point, ascend(top.likelihood, top.point, prior.spread, rng)]))

@@ -22,6 +22,7 @@ from epijax.inference.particles.walks import at_departures, levels_in
 from epijax.inference.priors.sites import Draw, given
 from epijax.observe.observations import Observation
 from epijax.runtime.arrays import Array, Scalar
+from epijax.runtime.threads import on_cpu
 from epijax.solve.steppers.grid import breaks_of
 from epijax.solve.stochastic.channels import ByCell, ByChannel, Channels, noise_at, rounded_start
 from epijax.solve.stochastic.draws import BY_INVERSION, normal_quantile, uniform
@@ -30,6 +31,8 @@ from epijax.solve.stochastic.leaps import ByParticle, Leap, Moves
 Observations: TypeAlias = tuple[Observation, ...]
 fold_in = BY_INVERSION.fold_in
 _SAME_TIME = 1e-6  # of a step
+_VALUES_AT_ONCE, _FEWEST_AT_ONCE = 16_384, 64
+_MOST_AT_ONCE = 1024  # a model so small that more would fit loses more by the copying than it gains
 
 
 class StateSpace(NamedTuple):
@@ -159,7 +162,7 @@ class Dynamics:
 
         def advance(people: ByCell, _: None) -> PyTree:
             now = particles._replace(people=people)
-            later, moves = self.moves(now, 0, np.zeros(2, np.uint32), noiseless=True)
+            later, moves = self._stepped(now, 0, np.zeros(2, np.uint32), noiseless=True)
             return later, self._events(now, later, moves.counts, 0)
 
         def pending(_: Model, observations: Observations, events: PyTree) -> PyTree:
@@ -182,8 +185,24 @@ class Dynamics:
             departures[name] = departure + begins * steps * jnp.broadcast_to(scales[name], departure.shape)
         return particles._replace(departures=departures)
 
-    def moves(self, particles: Particles, cell: Scalar, key: Array, *, noiseless: bool = False) -> tuple[ByCell, Moves]:
-        """The people after a cell of time, and their moves. Steps are even, unless a schedule's break cuts one."""
+    def moves(self, particles: Particles, cell: Scalar, key: Array) -> tuple[ByCell, Moves]:
+        """The people after a cell of time, and their moves. A CPU steps them in blocks that fit its cache."""
+        count, bare = particles.size, particles._replace(pending=(), totals=(), chances=None)
+        size = max(_FEWEST_AT_ONCE, _VALUES_AT_ONCE // self.space.channels.outside // 16 * 16)
+        if count < 2 * size or size > _MOST_AT_ONCE or not on_cpu():
+            return self._stepped(bare, cell, key)
+
+        def block(number: Scalar, results: PyTree) -> PyTree:
+            first = jnp.minimum(number * size, count - size)  # the last block overlaps the one before, and replaces it
+            some = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size, -1), bare)
+            new = self._stepped(some, cell, fold_in(key, number))
+            return jax.tree.map(lambda x, own: jax.lax.dynamic_update_slice_in_dim(x, own, first, -1), results, new)
+
+        none = Moves(jnp.zeros((len(self.space.channels.sources), count)), jnp.zeros(count))
+        return jax.lax.fori_loop(0, -(-count // size), block, (particles.people, none))
+
+    def _stepped(self, particles: Particles, cell: Scalar, key: Array, noiseless: bool = False) -> tuple[ByCell, Moves]:
+        """Steps are even, unless a schedule's break cuts one in two."""
         space, channels = self.space, self.space.channels
         leap, length = Leap(channels, space.scheme, BY_INVERSION, noiseless), space.width / space.substeps
         first, breaks = cell * space.width, jax.lax.stop_gradient(breaks_of(self.model))
@@ -214,7 +233,7 @@ class Dynamics:
         """The particles after these moves; and for each stream, the expected value of any row that ends then."""
         space, streams = self.space, self.space.streams
         due, pending = list(self._events(particles, people, moves, cell)), list(particles.pending)
-        for number, (stream, waiting) in enumerate(zip(streams, particles.pending, strict=True)):
+        for number, waiting in enumerate(particles.pending):
             if waiting is not None:
                 chances = particles.chances[number] if particles.own else self._chances[number][:, None]
                 waiting += jnp.expand_dims(chances, range(1, waiting.ndim - 1)) * due[number][None]

@@ -108,7 +108,7 @@ def _summed_quantile(above: Array, n: Array, p: Array) -> jax.Array:
     spare = some - ((1 - _ROUNDING) * above + _ROUNDING * some)
     # Chances are summed as multiples of the first, so that they need not wait for it. The cap stops an overflow.
     count, rising = (spare >= 0).astype(p.dtype), jnp.minimum((n + 1) * odds, 1000.0)
-    term, total = 1.0, 0.0
+    term, total = jnp.ones_like(mass), jnp.zeros_like(mass)
     for k in range(1, _TERMS):
         term *= rising * (1 / k) - odds
         total += term

@@ -31,7 +31,8 @@ def test_noise_on_a_rate_and_a_noise_that_adds_counts_have_the_likelihood_found_
         def distribution(self, mean):
             return dist.Poisson(mean + 2)
 
-    ward = ej.with_rate_noise(ej.models.SIR(beta=0.0, gamma=0.4, population=30, initial={"I": 30}), {"recovery": 1.5})
+    sizes = np.full(6, 5.0)  # enough groups for the particles to be stepped in blocks
+    ward = ej.with_rate_noise(ej.models.SIR(0.0, 0.4, population=sizes, initial={"I": sizes}), {"recovery": 1.5})
     filtered = ej.particle_filter(ward, ej.Incidence("recovery", [3], noise=WithStrays()), stochastic="euler", step=1)
     factors, counts = stats.gamma(1 / 1.5**2, scale=1.5**2).ppf((np.arange(4000) + 0.5) / 4000), np.arange(31)
     chances = stats.binom.pmf(counts, 30, -np.expm1(-0.4 * factors)[:, None]).mean(axis=0)
