@@ -146,6 +146,8 @@ class Fitting:
             described["Closed days"] = f"{', '.join(self.closed)}; the next report covers them"
         if moments := self._delay_moments():
             described["Filling in"] = "after a gamma delay, with mean {mean:g} days and sd {sd:g}".format(**moments)
+        elif observation.truncation is not None:
+            described["Filling in"] = "after a delay that was estimated from the revisions"
         return described | {
             "Reported cases": f"{share} of the people {counted}",
             "Reporting delay": delay if self.delay_days else "none",

@@ -11,11 +11,12 @@ from epijax.core.parameters import normalise
 from epijax.inference.density.problem import Study
 from epijax.inference.priors.sites import prepare_with_priors
 from epijax.inference.results.posterior import Posterior
-from epijax.inference.storage.files import first_draws_expectation, read
+from epijax.inference.storage.files import first_draws_expectation, first_draws_log_likelihood, read
 from epijax.inference.storage.rebuild import Rebuilder, with_defaults
 from epijax.runtime.errors import InputError, unknown_name
 
 _SAME_CODE = 1e-3  # of a series' peak: above the solver's error, in single precision too
+_SAME_NOISE = 0.02  # in a row's log likelihood
 _DAMAGE = (OSError, KeyError, IndexError, TypeError, ValueError, AttributeError, AssertionError, RuntimeError)
 
 
@@ -46,6 +47,8 @@ def load(
         posterior = _assemble(description, arrays, rebuilder)
         if "expected" in description:
             _check_same_code(posterior, rebuilder.build(description["expected"]))
+        if "log_likelihood" in description:
+            _check_same_noise(posterior, rebuilder.build(description["log_likelihood"]))
     except InputError as error:
         raise InputError(f"Cannot load {path}: {error}") from None
     except PermissionError:
@@ -103,4 +106,14 @@ def _check_same_code(posterior: Posterior, saved: list[np.ndarray]) -> None:
             raise InputError(
                 f"the classes or functions passed are not those that were fitted: they expect other values of "
                 f"{seen.name!r} from the same parameters. Pass them as they were, or fit again."
+            )
+
+
+def _check_same_noise(posterior: Posterior, saved: list[np.ndarray]) -> None:
+    for seen, then, now in zip(posterior.observations, saved, first_draws_log_likelihood(posterior), strict=True):
+        is_users = not type(seen.noise).__module__.startswith("epijax.")
+        if is_users and not np.allclose(now, then, rtol=_SAME_NOISE, atol=_SAME_NOISE, equal_nan=True):
+            raise InputError(
+                f"the noise of {seen.name!r} is not the one that was fitted: it gives the same data another "
+                "likelihood. Pass it as it was, or fit again."
             )

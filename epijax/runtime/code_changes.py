@@ -60,10 +60,14 @@ def cached_by_shape(
     @functools.wraps(function)
     def cached(tree: Tree, /, *args: Options.args, **kwargs: Options.kwargs) -> Result:
         leaves, treedef = jax.tree.flatten(tree)
-        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if has_shape(leaf) else leaf for leaf in leaves)
+        shapes = tuple(_shape_of(leaf) if has_shape(leaf) else leaf for leaf in leaves)
         return on_shapes(treedef, shapes, *args, **kwargs)
 
     return cached
+
+
+def _shape_of(leaf: jax.Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True))
 
 
 def forget_if_changed(tree: PyTree, *, skip: tuple[type, ...] = ()) -> None:

@@ -74,6 +74,9 @@ def test_a_users_noise_delay_observation_and_process_fit_forecast_save_and_load(
     posterior.save(tmp_path / "fit.nc")
     with pytest.raises(ej.InputError, match="a file holds no code"):
         ej.load(tmp_path / "fit.nc")
+    wider = type("Heavy", (Heavy,), {"distribution": lambda self, mean: dist.StudentT(4, mean, 3 * self.scale)})
+    with pytest.raises(ej.InputError, match="is not the one that was fitted"):
+        ej.load(tmp_path / "fit.nc", model=[wider, ExponentialDelay, Shedding, DriftingWalk])
     loaded = ej.load(tmp_path / "fit.nc", model=[Heavy, ExponentialDelay, Shedding, DriftingWalk])
     pd.testing.assert_frame_equal(loaded.forecast(7), forecast)
 

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from epijax.core.flows import Flow, Infection
-from epijax.core.model import ROLES, Model, models_in
+from epijax.core.model import ROLES, Model, Transform, models_in
+from epijax.core.parts import parts_of
 from epijax.core.schedules import Function, is_schedule
 from epijax.core.validation.flows import flow_warnings
 from epijax.runtime.arrays import Array, float_spec
@@ -68,6 +69,16 @@ def structure_of(model: Model) -> Structure:
         raise InputError(
             f"{type(model).__name__}.flows must be traceable by JAX: use jax.numpy in place of NumPy or math, "
             f"and jnp.where in place of `if`. It raised {type(error).__name__}."
+        ) from error
+    except KeyError as error:
+        if not isinstance(model, Transform) or error.args[0] in (known := structure_of(model.base).flows):
+            raise
+        split = parts_of(str(error.args[0]), known)
+        hint = (
+            f"A transform inside it has split that into {', '.join(split)}." if split else f"It has {', '.join(known)}."
+        )
+        raise InputError(
+            f"{type(model).__name__}.flows asks for {error}, which is not a flow of its base. {hint}"
         ) from error
     except (TypeError, ValueError) as error:
         if not isinstance(error, InputError) and "'dict'" in str(error):

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from epijax.core.annotations import ParameterKind, declaration
 from epijax.core.events.trigger import switched_off
-from epijax.core.model import AnyModel, Model, models_in
+from epijax.core.model import AnyModel, Model, Transform, models_in
 from epijax.core.parameters import get_parameter, named_nodes, normalise, outermost, unknowns, with_parameters
 from epijax.core.schedules import Function, Seasonal, is_schedule
 from epijax.core.unknown import Derived, is_fixed
@@ -148,6 +148,9 @@ def _check_start(model: Model, sizes_known: bool) -> None:
     shapes = {name: np.shape(size) for name, size in sizes.items() if np.ndim(size)}
     if len(set(shapes.values())) > 1:
         raise InputError(f"population and initial must have one shape; got {shapes}.")
+    if isinstance(model, Transform) and sizes_known and not is_traced(model):
+        for name in model.compartments - model.start().keys():
+            raise InputError(f"{type(model).__name__}.start must give every compartment; it leaves out {name!r}.")
     if not (model.initial and sizes_known) or is_traced(model) or type(model).start is not Model.start:
         return
     start = model.start()

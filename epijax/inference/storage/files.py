@@ -69,12 +69,18 @@ def _description(posterior: "Posterior") -> dict[str, Any]:
     description["needs"] = {"classes": describer.classes, "parameters": list(describer.supplied)}
     if describer.classes or describer.supplied:
         description["expected"] = describer.describe(first_draws_expectation(posterior))
+        description["log_likelihood"] = describer.describe(first_draws_log_likelihood(posterior))
     return description
 
 
 def first_draws_expectation(posterior: "Posterior") -> list[np.ndarray]:
     series = zip(posterior.replay()[1].expected, posterior.observations, strict=True)
     return [np.asarray(expected[0, : len(seen.data.values)]) for expected, seen in series]
+
+
+def first_draws_log_likelihood(posterior: "Posterior") -> list[np.ndarray]:
+    series = zip(posterior.replay()[1].log_likelihood, posterior.observations, strict=True)
+    return [np.asarray(rows[0, : len(seen.data.values)]) for rows, seen in series]
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, dict[str, np.ndarray]]]:

@@ -18,4 +18,5 @@ def in_one_pass(arrays: list[jax.Array]) -> list[jax.Array]:
 
 @in_one_pass.defjvp
 def _unchanged(primals: PyTree, tangents: PyTree) -> PyTree:
-    return primals[0], tangents[0]
+    # Not the primals as they came: under vmap the reduction gives every result the batch's axis, and so must this.
+    return in_one_pass(primals[0]), tangents[0]

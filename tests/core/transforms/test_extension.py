@@ -98,3 +98,18 @@ def test_they_compose_with_the_built_in_transforms_in_either_order():
     sir = model(0.08, 0.05).base
     for composed in (by_age(Hospital(Masks(sir, 0.5), 0.05, 7)), Hospital(Masks(by_age(sir), 0.5), 0.05, 7)):
         assert ej.r0(composed) == pytest.approx(1.5)
+
+
+def test_a_flow_that_the_base_lacks_or_has_split_is_named_and_so_is_a_compartment_with_no_start():
+    class Unstarted(Hospital):
+        def start(self):
+            return self.base.start()
+
+    sir = model(0.08, 0.05).base
+    for mistaken, message in [
+        (Masks(sir, 0.5, "onset"), "'onset', which is not a flow of its base. It has infection, recovery"),
+        (Masks(ej.vaccinate(sir, rate=0.01, efficacy=0.5), 0.5), "split that into infection.S, infection.V"),
+        (Unstarted(sir, 0.05, 7), "leaves out 'H'"),
+    ]:
+        with pytest.raises(ej.InputError, match=message):
+            ej.simulate(mistaken, 10)

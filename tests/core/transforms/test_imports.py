@@ -1,10 +1,13 @@
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
 import epijax as ej
+from epijax.core.validation.values import prepare
 from epijax.inference.density.problem import Study
+from epijax.solve.engine import Method, integrate
 
 DATES = pd.date_range("2030-01-07", periods=30)
 
@@ -53,3 +56,16 @@ def test_a_wave_from_nothing_is_warned_of_unless_imports_are_estimated():
         [check.kind for check in Study.checked(one, seen, "fit").checks] for one in (model, ej.with_imports(model))
     ]
     assert kinds == [["possible_imports"], ["imports"]]
+
+
+def test_a_batch_has_gradients_when_a_flow_is_the_same_in_every_run():
+    model = prepare(ej.with_imports(seir(), pd.Series(np.arange(30.0), DATES)), "test")
+
+    def cases(beta, batched):
+        run = integrate(ej.with_parameters(model, {"beta": beta}), np.arange(8.0), Method(), batched=batched)
+        return run.flow("onset").sum() + run.flow("importation").sum()
+
+    betas = np.array([0.1, 0.3])
+    slopes = jax.jit(jax.grad(lambda betas: jax.vmap(cases, (0, None))(betas, True).sum()))(betas)
+    value = jax.jit(cases, static_argnums=1)
+    np.testing.assert_allclose(slopes, [(value(b + 1e-6, False) - value(b - 1e-6, False)) / 2e-6 for b in betas], 1e-6)
