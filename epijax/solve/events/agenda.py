@@ -25,11 +25,12 @@ from epijax.core.model import Model
 from epijax.core.parts import parts_of
 from epijax.core.validation.events import rules_of
 from epijax.core.validation.structure import structure_of
-from epijax.runtime.arrays import Array, Scalar, float_spec
+from epijax.runtime.arrays import Array, Scalar, as_floats, float_spec
 from epijax.solve.events.history import History, Totals
 from epijax.solve.events.reports import Bulletins, Series
 from epijax.solve.events.rules import Cells, Flags, Rule, RuleState, resolution
 from epijax.solve.steppers.fixed import Values
+from epijax.solve.steppers.fusion import set_rows
 from epijax.solve.steppers.grid import breaks_of
 
 NOTHING = -1.0
@@ -38,8 +39,8 @@ _FEWEST_LISTED = 128
 
 Rounding = Callable[[Pulse, Values, Values, Array], Values]
 """From a pulse, the people that it moves on average, the compartments and whether it is due, to whole people."""
-Lists = dict[str, tuple[Float[jax.Array, "cell switch"], Float[jax.Array, "cell switch"]]]
-"""For each rule, the times and the levels of its switches."""
+Lists = dict[str, tuple[Float[jax.Array, " place"], Float[jax.Array, " place"]]]
+"""For each rule, the times and the levels of its switches, group after group, each with a last place for no switch."""
 
 
 class Standing(NamedTuple):
@@ -90,11 +91,13 @@ def abstract_switches(model: Model, outputs: int) -> dict[str, Switches]:
 
 
 class Agenda:
-    """The events of a normalised model, in a run whose longest step is `unit`."""
+    """The events of a normalised model, in a run whose longest step is `unit`, and that may be `differentiable`."""
 
-    def __init__(self, model: Model, unit: Scalar) -> None:
+    def __init__(self, model: Model, unit: Scalar, differentiable: bool = False) -> None:
         self._model, infos, flows = model, rules_of(model), structure_of(model).flows
-        self.rules = {name: Rule(trigger, infos[name].shape, unit) for name, trigger in rules_in(model).items()}
+        self.rules = {
+            name: Rule(trigger, infos[name].shape, unit, differentiable) for name, trigger in rules_in(model).items()
+        }
         self._pulses, breaks = pulses_in(model), breaks_of(model)
         self._breaks = jnp.append(jnp.sort(jnp.asarray(breaks, float)), NEVER) if len(breaks) else None
         self._series: dict[tuple[str, str], Series] = {}
@@ -202,9 +205,12 @@ class Agenda:
             for name, own in self.rules.items()
         }
 
-    def watches(self, standing: Standing) -> dict[str, list[Flags]]:
-        """For each of `conditions`, where its turning true must stop the run."""
-        return {name: rule.watches(standing.rules[name]) for name, rule in self.rules.items()}
+    def watched(self, standing: Standing, t: Scalar, values: Values, totals: Totals) -> list[Cells]:
+        """The `conditions` whose turning true must stop the run. They are -1 where it need not."""
+        conditions = self.conditions(standing, t, values, totals)
+        return [
+            own for name, rule in self.rules.items() for own in rule.watched(standing.rules[name], conditions[name])
+        ]
 
     def act(
         self, standing: Standing, t: Scalar, cause: Array, values: Values, *, rounded: Rounding | None = None
@@ -256,26 +262,37 @@ class Agenda:
 
     def empty_lists(self, outputs: int) -> Lists:
         """Room for the switches of a run with this many output times."""
-        shapes = {
-            name: (math.prod(own.shape), own.trigger.room or room_for_switches(outputs))
+        sizes = {
+            name: math.prod(own.shape) * ((own.trigger.room or room_for_switches(outputs)) + 1)
             for name, own in self.rules.items()
         }
-        return {name: (jnp.full(shape, np.nan), jnp.full(shape, np.nan)) for name, shape in shapes.items()}
+        return {name: (jnp.zeros(size), jnp.zeros(size)) for name, size in sizes.items()}
+
+    def _room(self, lists: Lists, name: str) -> int:
+        return len(lists[name][0]) // math.prod(self.rules[name].shape) - 1
 
     def is_full(self, lists: Lists, standing: Standing) -> Bool[Array, ""]:
         """Whether any rule has switched more often than its list can hold."""
-        full = (jnp.any(own.switched > lists[name][0].shape[-1]) for name, own in standing.rules.items())
+        full = (jnp.any(own.switched > self._room(lists, name)) for name, own in standing.rules.items())
         return functools.reduce(jnp.logical_or, full, jnp.array(False))
 
-    def listed(self, lists: Lists, times: Float[Array, " stop"], entries: Mapping[str, tuple[Array, Array]]) -> Lists:
+    def listed(
+        self,
+        lists: Lists,
+        times: Float[Array, " stop"],
+        entries: Mapping[str, tuple[Array, Array]],
+        write: Callable[..., jax.Array] = set_rows,
+    ) -> Lists:
         """The lists with the `entries` of several stops, stacked on a first axis."""
         written = {}
         for name, (known_times, known_levels) in lists.items():
             places, levels = (own.reshape(len(times), -1) for own in entries[name])
-            cells, room = known_times.shape
-            where = np.arange(cells)[None, :], jnp.where(places < 0, room, places).astype(jnp.int32)
-            at = jnp.broadcast_to(times[:, None], places.shape)
-            written[name] = known_times.at[where].set(at, mode="drop"), known_levels.at[where].set(levels, mode="drop")
+            room, at = self._room(lists, name), jnp.broadcast_to(times[:, None], places.shape)
+            places = jnp.where((places < 0) | (places > room), room, places).astype(jnp.int32)
+            places = (places + (room + 1) * np.arange(places.shape[1], dtype=np.int32)[None]).ravel()
+            if len(self.rules[name].trigger.values) > 2:  # two levels only alternate
+                known_levels = write(known_levels, places, levels.ravel())
+            written[name] = write(known_times, places, at.ravel()), known_levels
         return written
 
     def switches(self, lists: Lists, standing: Standing, until: Scalar) -> dict[str, Switches]:
@@ -283,7 +300,10 @@ class Agenda:
         found = {}
         for name, state in standing.rules.items():
             shape = tuple(size for size in state.level.shape if size > 1)  # without the axes that a condition added up
-            times, levels = (own.reshape(*shape, -1) for own in lists[name])
+            times, levels = (own.reshape(*shape, -1)[..., :-1] for own in lists[name])
             count, status = state.switched.reshape(shape), state.status.reshape(shape)
+            places = np.arange(times.shape[-1], dtype=float).reshape((1,) * len(shape) + (-1,))
+            levels = levels if len(self.rules[name].trigger.values) > 2 else as_floats((places + 1) % 2)
+            times, levels = (jnp.where(places < count[..., None], own, np.nan) for own in (times, levels))
             found[name] = Switches(times, levels, count, jnp.broadcast_to(until, shape), status)
         return found

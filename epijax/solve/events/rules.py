@@ -51,11 +51,15 @@ class RuleState(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """A trigger with states of this `shape`, in a run whose longest step is `unit`."""
+    """A trigger with states of this `shape`, in a run whose longest step is `unit`.
+
+    In a `differentiable` run even a lag of 0 takes a step, which carries the derivative with respect to the lag.
+    """
 
     trigger: Trigger
     shape: tuple[int, ...]
     unit: Scalar
+    differentiable: bool
 
     def initial(self) -> RuleState:
         """Off, until its start."""
@@ -70,11 +74,17 @@ class Rule(NamedTuple):
         conditions = (*trigger.entering, *trigger.leaving)
         return [jnp.broadcast_to(jnp.asarray(condition(t, y), float), self.shape) for condition in conditions]
 
-    def watches(self, state: RuleState) -> list[Flags]:
-        """For each condition, where its turning true would make the rule decide at once."""
-        watching = state.timer == _WATCHING
-        up = [watching & self._may_rise(state) & (state.level <= tier) for tier in range(len(self.trigger.entering))]
-        return up + [watching & (state.level == tier + 1) for tier in range(len(self.trigger.leaving))]
+    def watched(self, state: RuleState, values: list[Cells]) -> list[Cells]:
+        """The conditions whose turning true would make the rule decide at once, and -1 where it would not."""
+        if self.trigger.review is not None:
+            return []
+        tiers, watching = len(self.trigger.entering), state.timer == _WATCHING
+        leaving: Cells = jnp.full(self.shape, -1.0)
+        for tier, own in enumerate(values[tiers:]):
+            leaving = jnp.where(watching & (state.level == tier + 1), own, leaving)
+        may_enter = watching & self._may_rise(state)
+        lowest = jnp.where(may_enter & (state.level == 0), values[0], leaving)  # no group watches both
+        return [lowest, *(jnp.where(may_enter & (state.level <= tier), values[tier], -1.0) for tier in range(1, tiers))]
 
     def next_time(self, state: RuleState) -> Scalar:
         """When it next acts unprompted, in any group."""
@@ -99,7 +109,7 @@ class Rule(NamedTuple):
             ends = is_due & (trigger.end <= now)
             level = jnp.where(ends, 0.0, level)
         switched = level != state.level
-        state = self._switch(state, t, level, switched)
+        state = self._moved(state, level)
 
         # The lag runs within the least time, so that a level can last exactly that long.
         wait = jnp.where(switched, self._hold(level) - trigger.lag, 0.0)
@@ -121,19 +131,26 @@ class Rule(NamedTuple):
             timer=jnp.where(ends, NEVER, jnp.where(decided, t + trigger.lag, timer)),
             status=jnp.where(decided & contradicts, float(Status.CONTRADICTORY), state.status),
         )
-        return state, switched
+        if trigger.review is None and not self.differentiable:
+            at_once, hold = decided & ~switched & (trigger.lag <= 0), self._hold(wanted)
+            timer = jnp.where(at_once, jnp.where(hold > 0, t + hold, _WATCHING), state.timer)
+            state = self._moved(state._replace(timer=timer), jnp.where(at_once, wanted, level))
+            switched |= at_once
+        return self._counted(state, t, switched), switched
 
-    def _switch(self, state: RuleState, t: Scalar, level: Cells, switched: Flags) -> RuleState:
+    def _moved(self, state: RuleState, level: Cells) -> RuleState:
+        rises = state.rises if self.trigger.limit is None else state.rises + (level > state.level)
+        return state._replace(level=level, rises=rises)
+
+    def _counted(self, state: RuleState, t: Scalar, switched: Flags) -> RuleState:
         is_timed = (self.trigger.lag > 0) | jnp.any(self.trigger.hold > 0) | (self.trigger.review is not None)
         is_quick = t - state.last < self.unit * jnp.where(is_timed, _QUICK_IF_TIMED, _QUICK)
         burst = jnp.where(switched, jnp.where(is_quick, state.burst + 1, 0.0), state.burst)
         return state._replace(
-            level=level,
-            rises=state.rises if self.trigger.limit is None else state.rises + (level > state.level),
             switched=state.switched + switched,
             last=jnp.where(switched, t, state.last),
             burst=burst,
-            status=jnp.where(burst >= QUICK_SWITCHES, float(Status.CHATTERING), state.status),
+            status=jnp.where((burst >= QUICK_SWITCHES) & (state.status == 0), float(Status.CHATTERING), state.status),
         )
 
     def _wanted(self, state: RuleState, values: list[Cells]) -> tuple[Cells, Flags]:

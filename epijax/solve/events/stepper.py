@@ -1,14 +1,11 @@
 """Tsit5 for a model with events: steps that end at every pulse and switch, and on every crossing of a condition.
 
-A step over which a condition g turns positive is taken again, shorter, with its end moved by Newton's method until g
-is zero to rounding. A step in which g rises and falls back is cut at its top, so a brief crossing is not missed. The
-time T of a crossing then has the derivative of the implicit function theorem,
+The time T of a crossing has the derivative of the implicit function theorem,
 
     dT = -dg / (dg / dt),
 
-and the steps on both sides of it stretch with it (Shampine and Thompson 2000, Event location for ordinary differential
-equations, Computers and Mathematics with Applications 39, 43-54; Barton and Lee 2002, Modeling, simulation,
-sensitivity analysis, and optimization of hybrid systems, ACM TOMACS 12, 256-289).
+and the steps on both sides of it stretch with it (Barton and Lee 2002, Modeling, simulation, sensitivity analysis, and
+optimization of hybrid systems, ACM TOMACS 12, 256-289).
 
 Each pass of the loop tries one step, whatever its purpose. Under vmap every run therefore keeps its own clock, and none
 waits while another looks for a crossing.
@@ -24,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from epijax.core.events.pulse import NEVER, pulses_in
 from epijax.core.model import Model
@@ -34,11 +31,13 @@ from epijax.core.transforms.rewiring import next_to_nobody
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Array, Scalar, is_traced
 from epijax.runtime.jaxprs import Trace
+from epijax.runtime.trees import Tree
 from epijax.solve.events.agenda import NOTHING, Agenda, Standing
+from epijax.solve.events.crossings import NEAR, Course, Flag, Search, judge, overshoot_of
 from epijax.solve.events.history import Totals
 from epijax.solve.events.rules import resolution
 from epijax.solve.steppers.fixed import Keep, Values, is_closed, slopes_and_rates, split_keep, starting_values
-from epijax.solve.steppers.fusion import in_one_pass
+from epijax.solve.steppers.fusion import add_rows, in_one_pass, set_rows
 from epijax.solve.steppers.grid import breaks_of, inside
 from epijax.solve.steppers.tsit5 import stage_nodes, take_step
 
@@ -46,9 +45,8 @@ _PASSES_IN_A_CHUNK = 32
 _MOST_CHUNKS_TO_DIFFERENTIATE = 128
 _SPARE_PASSES = 512  # for each state of a rule: about a hundred switches
 _MOST_SPARE_PASSES = 2**20
-_EDGE = 1e-3  # of a step: a top nearer than this to either end is as good as seen
-
-Flag = Bool[Array, ""]
+# A step is one of several to the next stop, the last of them, aimed at a crossing, cut short, or after the run's end.
+_WHOLE, _LAST, _AIMED, _CUT, _IDLE = map(float, range(5))
 
 
 class CorneredRun(Trajectory):
@@ -68,16 +66,13 @@ class _Clock(NamedTuple):
         cause: why it stopped here, as the agenda numbers it.
         output: the index of the next output time.
         left: the steps still to take before the next stop.
-        aim: where the next step should end, while a crossing is sought.
-        halving: 1 if that search has fallen back on bisection.
     """
 
     t: Scalar
     cause: Array
     output: Scalar
     left: Scalar
-    aim: Scalar
-    halving: Scalar
+    search: Search
 
 
 class _Carry(NamedTuple):
@@ -89,16 +84,24 @@ class _Carry(NamedTuple):
     corner_time: Array | None
 
 
+class _Step(NamedTuple):
+    """Where a step is to end, on the way to the next stop at `goal`; and its kind, as numbered above."""
+
+    end: Array
+    goal: Scalar
+    cause: Scalar
+    kind: Array
+
+
 class _Trial(NamedTuple):
-    """A step, with the slopes and rates at its ends, and each condition's value and rate of change there."""
+    """A step, with the slopes and rates at its ends, and the course of each watched condition."""
 
     values: Values
     amounts: Values
     first_rates: Values
     last_slopes: Values
     last_rates: Values
-    before: list[tuple[Array, Array]]
-    after: list[tuple[Array, Array]]
+    courses: list[Course]
 
 
 class _Stepper:
@@ -116,7 +119,7 @@ class _Stepper:
     ) -> None:
         self.model, self.times, self.substeps, self.stop = model, times, substeps, stop
         self.differentiable, self.has_corners = differentiable, corners
-        self.agenda = Agenda(model, jnp.minimum((times[-1] - times[0]) / (len(times) - 1), 1.0))
+        self.agenda = Agenda(model, jnp.minimum((times[-1] - times[0]) / (len(times) - 1), 1.0), differentiable)
         self.kept, self.tallied = split_keep(model, keep)
         self.integrated = list(dict.fromkeys([*self.tallied, *self.agenda.flows]))
         self.first = starting_values(model, None)
@@ -125,9 +128,9 @@ class _Stepper:
 
     def initial(self, knots: int) -> _Carry:
         flows = structure_of(self.model).flows
-        start = (self.times[0], NOTHING, 0.0, 1.0, NEVER, 0.0)
+        start = _Clock(self.times[0], np.asarray(NOTHING), 0.0, 1.0, Search(NEVER, 0.0))
         return _Carry(
-            _Clock(*(jnp.asarray(own, float) for own in start)),
+            jax.tree.map(lambda own: jnp.asarray(own, float), start),
             self.first,
             {name: jnp.zeros(flows[name].shape) for name in self.tallied},
             self.agenda.initial(self.first, knots),
@@ -178,9 +181,10 @@ class _Stepper:
             {name: jnp.where(is_output, values[name][None], own) for name, own in corners.items()},
             None if corner_time is None else jnp.where(is_output, -1.0, corner_time),
         )
-        return self._in_one_loop((self._advance(carry), record))
+        return self._advance(carry, record)
 
-    def _in_one_loop(self, results: PyTree) -> PyTree:
+    def _in_one_loop(self, results: Tree) -> Tree:
+        """XLA gives each division a loop of its own, and repeats there all that leads to it since the last of these."""
         if not self.fused:
             return results
         leaves, layout = jax.tree.flatten(results)
@@ -188,47 +192,54 @@ class _Stepper:
         together = dict(zip(places, in_one_pass([leaves[place] for place in places]), strict=True))
         return jax.tree.unflatten(layout, [together.get(place, own) for place, own in enumerate(leaves)])
 
-    def _advance(self, carry: _Carry) -> _Carry:
-        clock, standing, t = carry.clock, carry.standing, carry.clock.t
-        instant, is_over = resolution(jax.lax.stop_gradient(t)), self.is_over(carry)
-        goal, cause = self.agenda.next_stop(standing, self._output_time(clock.output))
-        left = jnp.where(goal - t > 2 * instant, clock.left, 1.0)
-        end = jnp.where(left > 1, t + (goal - t) / left, goal)
-        is_aimed = clock.aim <= end
-        end, is_whole = jnp.where(is_aimed, clock.aim, end), ~is_aimed
+    def _next_step(self, carry: _Carry) -> _Step:
+        clock, t = carry.clock, carry.clock.t
+        goal, cause = self.agenda.next_stop(carry.standing, self._output_time(clock.output))
+        is_last = (clock.left <= 1) | (goal - t <= 2 * resolution(t))
+        whole = jnp.where(is_last, goal, t + (goal - t) * (1 / clock.left))
+        end = jnp.where(clock.search.aim <= whole, clock.search.aim, whole)
+        kind = jnp.where(clock.search.aim <= whole, _AIMED, jnp.where(is_last, _LAST, _WHOLE))
         if self.agenda.windows:  # a step may read only the history before it
             longest = t + min(self.agenda.windows) / self.substeps
-            end, is_whole, is_aimed = (
-                jnp.minimum(end, longest),
-                is_whole & (end <= longest),
-                is_aimed & (end <= longest),
-            )
-        end = jnp.where(is_over, t, end)
-        trial = self._try(carry, end)
+            end, kind = jnp.minimum(end, longest), jnp.where(end <= longest, kind, _CUT)
+        is_over = self.is_over(carry)
+        return _Step(jnp.where(is_over, t, end), goal, cause, jnp.where(is_over, _IDLE, kind))
 
-        watched = jax.tree.leaves(self.agenda.watches(standing))
-        overshoot = _overshoot(watched, trial.after)
-        taken, is_found, aim, halving = jax.lax.stop_gradient(
-            _judge(clock, end, instant, is_aimed, overshoot, _missed_top(watched, trial, end - t))
-        )
-        taken &= ~is_over
+    def _advance(self, carry: _Carry, record: PyTree) -> tuple[_Carry, PyTree]:
+        step = self._next_step(carry)
+        rules, output, step, record = self._in_one_loop((carry.standing.rules, carry.clock.output, step, record))
+        carry = carry._replace(clock=carry.clock._replace(output=output), standing=carry.standing._replace(rules=rules))
+        clock, standing, t, end = carry.clock, carry.standing, carry.clock.t, step.end
+        trial = self._try(carry, end)
+        instant, is_aimed = resolution(jax.lax.stop_gradient(t)), step.kind == _AIMED
+        judged = jax.lax.stop_gradient((trial.courses, (t, end, step.goal), clock.search))
+        taken, is_found, shift, search = judge(*judged, is_aimed, instant, 0.0 if self.differentiable else NEAR)
+        taken &= step.kind != _IDLE
         values, amounts = trial.values, trial.amounts
-        if self.differentiable and watched:
-            shift = jnp.where(is_found & (overshoot < 4 * instant), jax.lax.stop_gradient(overshoot) - overshoot, 0.0)
+        if trial.courses:
+            if self.differentiable:
+                overshoot = overshoot_of(trial.courses)
+                shift = jnp.where(is_found & (overshoot < 4 * instant), jax.lax.stop_gradient(overshoot) - overshoot, 0)
             values = {name: own + shift * trial.last_slopes[name] for name, own in values.items()}
             amounts = {name: own + shift * trial.last_rates[name] for name, own in amounts.items()}
             end += shift
 
-        arrives = taken & is_whole & (left <= 1)
-        left = jnp.where(arrives | is_found, self.substeps, clock.left - (taken & is_whole))
-        clock = _Clock(jnp.where(taken, end, t), jnp.where(arrives, cause, NOTHING), clock.output, left, aim, halving)
-        carry = carry._replace(
-            clock=clock,
-            values={name: jnp.where(taken, own, carry.values[name]) for name, own in values.items()},
-            amounts={name: own + jnp.where(taken, amounts[name], 0.0) for name, own in carry.amounts.items()},
+        arrives = taken & (step.kind == _LAST)
+        left = jnp.where(arrives, self.substeps, clock.left - (taken & (step.kind == _WHOLE)))
+        t_now, cause, left, search, values, so_far = self._in_one_loop(
+            (
+                jnp.where(taken, end, t),
+                jnp.where(arrives, step.cause, NOTHING),
+                left,
+                search,
+                {name: jnp.where(taken, own, carry.values[name]) for name, own in values.items()},
+                {name: own + jnp.where(taken, amounts[name], 0.0) for name, own in carry.amounts.items()},
+            )
         )
+        clock = _Clock(t_now, cause, clock.output, left, search)
+        carry = carry._replace(clock=clock, values=values, amounts=so_far)
         if not standing.totals:
-            return carry
+            return carry, record
         rises, first, last = map(self.agenda.watched_totals, (amounts, trial.first_rates, trial.last_rates))
         totals = {name: own + jnp.where(taken, rises[name], 0.0) for name, own in standing.totals.items()}
         if (history := standing.history) is not None:
@@ -237,7 +248,7 @@ class _Stepper:
             history = history.with_step(
                 taken & (end - t > 4 * instant), t, end - t, standing.totals, rises, first, last
             )
-        return carry._replace(standing=standing._replace(totals=totals, history=history))
+        return carry._replace(standing=standing._replace(totals=totals, history=history)), record
 
     def _try(self, carry: _Carry, end: Scalar) -> _Trial:
         t, standing = carry.clock.t, carry.standing
@@ -259,15 +270,17 @@ class _Stepper:
             t: Scalar, values: Values, totals: Totals, slopes: Values, rates: Values
         ) -> list[tuple[Array, Array]]:
             along = (jnp.ones_like(t), slopes, self.agenda.watched_totals(rates))
-            found, changes = jax.jvp(functools.partial(self.agenda.conditions, standing), (t, values, totals), along)
-            return list(zip(jax.tree.leaves(found), jax.lax.stop_gradient(jax.tree.leaves(changes)), strict=True))
+            found, changes = jax.jvp(functools.partial(self.agenda.watched, standing), (t, values, totals), along)
+            return list(zip(found, jax.lax.stop_gradient(changes), strict=True))
 
         totals = jax.tree.map(jnp.add, standing.totals, self.agenda.watched_totals(amounts))
         before, after = (
             conditions(t, carry.values, standing.totals, *at_start),
             conditions(end, values, totals, *at_end),
         )
-        return _Trial(values, amounts, at_start[1], *at_end, before, after)
+        courses = [Course(*first, *last) for first, last in zip(before, after, strict=True)]
+        values, amounts, at_end, courses = self._in_one_loop((values, amounts, at_end, courses))
+        return _Trial(values, amounts, at_start[1], *at_end, courses)
 
     def _field(self, model: Model) -> Callable[[Scalar, Values], tuple[Values, Values]]:
         can_empty_a_group = any(own.regroup for own in pulses_in(model))
@@ -281,54 +294,6 @@ class _Stepper:
         if self.fused:
             return Trace(field, jnp.zeros(()), self.first).with_reciprocals()
         return jax.jit(field, inline=True)  # traced once, not once a stage
-
-
-def _highest(arrays: list[Array]) -> Scalar:
-    return functools.reduce(jnp.maximum, (own.max() for own in arrays), jnp.asarray(-NEVER, float))
-
-
-def _overshoot(watched: list[Array], conditions: list[tuple[Array, Array]]) -> Scalar:
-    """How long ago the first watched condition turned true, by Newton's method; negative if none has yet."""
-
-    def since(is_watched: Array, value: Array, change: Array) -> Array:
-        rises = is_watched & (change * NEVER > jnp.abs(value))
-        return jnp.where(
-            rises, value / jnp.where(rises, change, 1.0), jnp.where(is_watched & (value > 0), NEVER, -NEVER)
-        )
-
-    return _highest([since(own, *pair) for own, pair in zip(watched, conditions, strict=True)])
-
-
-def _missed_top(watched: list[Array], trial: _Trial, length: Scalar) -> Scalar:
-    """The share of a step after which a watched condition tops out, if it may have been true there; or else `NEVER`."""
-
-    def top(is_watched: Array, before: tuple[Array, Array], after: tuple[Array, Array]) -> Array:
-        (value, rise), fall = before, -after[1]
-        share = rise / (rise + fall)
-        turns = is_watched & (rise > 0) & (share > _EDGE) & (share < 1 - _EDGE)
-        return jnp.where(turns & (value + rise * share * length > 0), -share, -NEVER)  # twice a parabola's height
-
-    return -_highest(list(map(top, *jax.lax.stop_gradient((watched, trial.before, trial.after)))))
-
-
-def _judge(
-    clock: _Clock, end: Scalar, instant: Scalar, is_aimed: Flag, overshoot: Scalar, top: Scalar
-) -> tuple[Flag, Flag, Scalar, Scalar]:
-    """Whether to take a step, whether it ends on a crossing, and the `aim` and `halving` for the next."""
-    t, length = clock.t, end - clock.t
-    has_crossed, is_tiny = overshoot > 0, length <= 2 * instant
-    has_top = (top < 1) & (overshoot < length * (1 - top)) & (length * top > 2 * instant)
-    is_found = has_crossed & ((is_aimed & (overshoot <= instant)) | is_tiny) & ~has_top
-    taken = is_found | ~(has_crossed | has_top)
-    newton = end - overshoot + instant / 2  # just past the crossing, where the condition holds
-    # Where a condition jumps, Newton's method would creep up on it.
-    must_halve = has_crossed & ~((newton > t) & (overshoot < length))
-    must_halve |= has_crossed & is_aimed & (clock.halving > 0) & (overshoot > length / 1e3)
-    back = jnp.where(has_top, t + top * length, jnp.where(must_halve, t + length / 2, jnp.minimum(newton, end)))
-    goes_on_halving = (clock.halving > 0) & (length > instant) & (overshoot < -length / 2)
-    onward = jnp.where(is_aimed & ~is_found, jnp.where(goes_on_halving, end + length / 2, newton), NEVER)
-    halving = jnp.where(taken, is_aimed & ~is_found & goes_on_halving, must_halve)
-    return taken, is_found, jnp.where(taken, onward, back), halving.astype(float)
 
 
 def _passes_needed(stepper: _Stepper, most_substeps: int) -> int:
@@ -384,17 +349,18 @@ def solve_events(
     carry, needed = stepper.initial(_knots_needed(stepper, most_substeps)), _passes_needed(stepper, most_substeps)
     size = max(_PASSES_IN_A_CHUNK, -(-needed // _MOST_CHUNKS_TO_DIFFERENTIATE) if differentiable else 0)
     series = jax.tree.map(
-        lambda own: jnp.zeros((len(times), *own.shape)),
+        lambda own: jnp.zeros((len(times) + 1, *own.shape)),  # the last row takes what is no output
         ({name: carry.values[name] for name in stepper.kept}, carry.amounts, carry.corners, carry.corner_time),
     )
+
+    write = add_rows if differentiable else set_rows
 
     def chunk(state: PyTree) -> PyTree:
         count, carry, series, lists = state
         one_pass = jax.checkpoint(stepper.one_pass, prevent_cse=False) if differentiable else stepper.one_pass
         carry, (slots, records, stops, entries) = jax.lax.scan(one_pass, carry, length=size)
-        slots = slots.astype(jnp.int32)
-        series = jax.tree.map(lambda known, new: known.at[slots].add(new, mode="drop"), series, records)
-        return count + size, carry, series, stepper.agenda.listed(lists, stops, entries)
+        series = jax.tree.map(lambda known, new: write(known, slots.astype(jnp.int32), new), series, records)
+        return count + size, carry, series, stepper.agenda.listed(lists, stops, entries, write)
 
     def goes_on(state: PyTree) -> Flag:
         is_full = gives_up and stepper.agenda.is_full(state[3], state[1].standing)
@@ -413,7 +379,7 @@ def solve_events(
     is_solved = (carry.clock.output >= len(times)) & ~stepper.agenda.stopped(carry.standing)
     is_solved &= ~stepper.agenda.is_full(lists, carry.standing) if gives_up else True
     factor = jnp.where(is_solved, 1.0, np.nan)  # a product, so that gradients are NaN too
-    states, amounts, *at_corners = jax.tree.map(lambda own: own * factor, series)
+    states, amounts, *at_corners = jax.tree.map(lambda own: own[:-1] * factor, series)
     flows = {name: own[1:].at[0].add(own[0]) if pulses_in(model) else own[1:] for name, own in amounts.items()}
     switches = stepper.agenda.switches(lists, carry.standing, carry.clock.t)
     run = run_of(model, jnp.asarray(times, float), states=states, flows=flows, switches=switches)

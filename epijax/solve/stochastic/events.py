@@ -168,16 +168,11 @@ class RunWithEvents:
         rates = channels.rates(model, carry.t, carry.cells) if self.drifts else jnp.zeros_like(carry.total)
 
         def conditions(t: Scalar, cells: ByCell, totals: Values) -> list[Array]:
-            return jax.tree.leaves(agenda.conditions(standing, t, channels.compartments(model, cells), totals))
+            return agenda.watched(standing, t, channels.compartments(model, cells), totals)
 
         along = (jnp.ones_like(carry.t), channels.moved(0 * carry.cells, rates), self._watched(agenda, rates))
         values, changes = jax.jvp(conditions, (carry.t, carry.cells, dict(standing.totals)), along)
-        waits = [
-            jnp.where(is_watched & (change > 0), -value / change, NEVER).min()
-            for is_watched, value, change in zip(
-                jax.tree.leaves(agenda.watches(standing)), values, changes, strict=True
-            )
-        ]
+        waits = [jnp.where(rise > 0, -own / rise, NEVER).min() for own, rise in zip(values, changes, strict=True)]
         return functools.reduce(jnp.minimum, waits, jnp.asarray(NEVER, float))
 
 
