@@ -184,13 +184,11 @@ class _Stepper:
         return self._advance(carry, record)
 
     def _in_one_loop(self, results: Tree) -> Tree:
-        """XLA gives each division a loop of its own, and repeats there all that leads to it since the last of these."""
+        """Have XLA work these out once and together. It would repeat a step's stages for each, and for each division."""
         if not self.fused:
             return results
         leaves, layout = jax.tree.flatten(results)
-        places = [place for place, own in enumerate(leaves) if not own.ndim and own.dtype == leaves[0].dtype]
-        together = dict(zip(places, in_one_pass([leaves[place] for place in places]), strict=True))
-        return jax.tree.unflatten(layout, [together.get(place, own) for place, own in enumerate(leaves)])
+        return jax.tree.unflatten(layout, in_one_pass(leaves) if leaves else [])
 
     def _next_step(self, carry: _Carry) -> _Step:
         clock, t = carry.clock, carry.clock.t
@@ -206,15 +204,14 @@ class _Stepper:
         return _Step(jnp.where(is_over, t, end), goal, cause, jnp.where(is_over, _IDLE, kind))
 
     def _advance(self, carry: _Carry, record: PyTree) -> tuple[_Carry, PyTree]:
-        step = self._next_step(carry)
-        rules, output, step, record = self._in_one_loop((carry.standing.rules, carry.clock.output, step, record))
-        carry = carry._replace(clock=carry.clock._replace(output=output), standing=carry.standing._replace(rules=rules))
+        step = self._in_one_loop(self._next_step(carry))
         clock, standing, t, end = carry.clock, carry.standing, carry.clock.t, step.end
         trial = self._try(carry, end)
         instant, is_aimed = resolution(jax.lax.stop_gradient(t)), step.kind == _AIMED
         judged = jax.lax.stop_gradient((trial.courses, (t, end, step.goal), clock.search))
         taken, is_found, shift, search = judge(*judged, is_aimed, instant, 0.0 if self.differentiable else NEAR)
-        taken &= step.kind != _IDLE
+        taken, shift, search = self._in_one_loop(((taken & (step.kind != _IDLE)).astype(float), shift, search))
+        taken = taken > 0
         values, amounts = trial.values, trial.amounts
         if trial.courses:
             if self.differentiable:
@@ -226,18 +223,12 @@ class _Stepper:
 
         arrives = taken & (step.kind == _LAST)
         left = jnp.where(arrives, self.substeps, clock.left - (taken & (step.kind == _WHOLE)))
-        t_now, cause, left, search, values, so_far = self._in_one_loop(
-            (
-                jnp.where(taken, end, t),
-                jnp.where(arrives, step.cause, NOTHING),
-                left,
-                search,
-                {name: jnp.where(taken, own, carry.values[name]) for name, own in values.items()},
-                {name: own + jnp.where(taken, amounts[name], 0.0) for name, own in carry.amounts.items()},
-            )
+        clock = _Clock(jnp.where(taken, end, t), jnp.where(arrives, step.cause, NOTHING), clock.output, left, search)
+        carry = carry._replace(
+            clock=clock,
+            values={name: jnp.where(taken, own, carry.values[name]) for name, own in values.items()},
+            amounts={name: own + jnp.where(taken, amounts[name], 0.0) for name, own in carry.amounts.items()},
         )
-        clock = _Clock(t_now, cause, clock.output, left, search)
-        carry = carry._replace(clock=clock, values=values, amounts=so_far)
         if not standing.totals:
             return carry, record
         rises, first, last = map(self.agenda.watched_totals, (amounts, trial.first_rates, trial.last_rates))
@@ -264,6 +255,7 @@ class _Stepper:
         values, amounts, _ = take_step(
             lambda stage, y: field(stage_times[stage], y) if stage else at_start, carry.values, length
         )
+        values, amounts = self._in_one_loop((values, amounts))
         at_end = field(stage_times[-1], values)
 
         def conditions(
@@ -279,7 +271,7 @@ class _Stepper:
             conditions(end, values, totals, *at_end),
         )
         courses = [Course(*first, *last) for first, last in zip(before, after, strict=True)]
-        values, amounts, at_end, courses = self._in_one_loop((values, amounts, at_end, courses))
+        courses = self._in_one_loop(courses)
         return _Trial(values, amounts, at_start[1], *at_end, courses)
 
     def _field(self, model: Model) -> Callable[[Scalar, Values], tuple[Values, Values]]:
