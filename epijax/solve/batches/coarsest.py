@@ -41,8 +41,11 @@ def solve_coarsely(model: Model, times: Times, keep: Sequence[str] | None) -> Tr
 
 
 def _solve_events_coarsely(model: Model, times: Times, keep: Sequence[str] | None) -> Trajectory:
+    # Errors add up from switch to switch. In a small model, halving each step costs less than solving rows again.
+    in_halves = bool(rules_in(model)) and not model.shape
+
     def on_grid(values: np.ndarray, substeps: int) -> Trajectory:
-        return solve_events(model, values, substeps, keep=keep, batched=True)
+        return solve_events(model, values, substeps, keep=keep, batched=True, in_halves=in_halves)
 
     few = len(times.values) // 8
     has_few_stops = (

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from epijax.core.events.pulse import has_events
 from epijax.core.labels import by_label
 from epijax.core.model import Model
 from epijax.core.parameters import with_ones_for_priors, with_parameters
@@ -22,6 +23,7 @@ from epijax.runtime.errors import InputError, unknown_name
 from epijax.runtime.rows import take_rows
 from epijax.solve.batches.batch import Batch, block_size
 from epijax.solve.batches.chunks import Sharing, as_runs, solve_with_room
+from epijax.solve.events.rules import without_idle_timing
 from epijax.solve.simulate import simulate
 from epijax.solve.steppers.fixed import only_kept
 from epijax.solve.steppers.grid import Times
@@ -64,7 +66,9 @@ def sweep(
         return dataclasses.replace(only_kept(template, runs, kept), t=times.values)
     _check_extreme_rows(template, rows)
     template = with_jumps(template, find_jumps(template, times.until))
-    batch = Batch(template, with_parameters, times, kept, block_size(template), rows_last=not template.shape)
+    rows_last = not template.shape and not has_events(template)  # as the stepper leaves them
+    plain = without_idle_timing(template, rows) if has_events(template) else template
+    batch = Batch(plain, with_parameters, times, kept, block_size(template), rows_last=rows_last)
     return as_runs(solve_with_room(batch, rows, sharing), template, times.values)
 
 

@@ -76,7 +76,7 @@ class Instant(NamedTuple):
 
 def room_for_switches(outputs: int) -> int:
     """How many switches a rule can list in a run with this many output times, unless it says otherwise."""
-    return max(_FEWEST_LISTED, outputs // 2)
+    return max(_FEWEST_LISTED, outputs // 6)
 
 
 def abstract_switches(model: Model, outputs: int) -> dict[str, Switches]:
@@ -168,14 +168,12 @@ class Agenda:
 
     def next_stop(self, standing: Standing, otherwise: Scalar) -> tuple[Scalar, Scalar]:
         """The time and the cause of the next stop. The cause is `size` if nothing happens by the time `otherwise`."""
-        times = [
-            *self._fixed_times(standing),
-            *(own.next_time(standing.rules[name]) for name, own in self.rules.items()),
-        ]
-        soonest = functools.reduce(jnp.minimum, times, otherwise)
+        times = [*self._fixed_times(standing), *(own.next_time(standing.rules[n]) for n, own in self.rules.items())]
+        pending = [(number, own) for number, own in enumerate(times) if own is not NEVER]
+        soonest = functools.reduce(jnp.minimum, (own for _, own in pending), otherwise)
         soonest += resolution(soonest)
         time, cause = otherwise, jnp.asarray(self.size, float)
-        for number, own in reversed(list(enumerate(times))):
+        for number, own in reversed(pending):
             time, cause = jnp.where(own <= soonest, own, time), jnp.where(own <= soonest, number, cause)
         return time, cause
 

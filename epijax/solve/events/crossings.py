@@ -16,7 +16,7 @@ from jaxtyping import Bool
 from epijax.core.events.pulse import NEVER
 from epijax.runtime.arrays import Array, Scalar
 
-NEAR = 3e-4
+NEAR = 1e-3
 """A crossing within this share of a step from its end is reached along a straight line."""
 _EDGE = 1e-3  # of a step: a top nearer than this to either end is as good as seen
 

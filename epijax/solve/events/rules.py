@@ -4,6 +4,7 @@ A group watches its conditions, or waits for a review. Once it decides on anothe
 waits out what is left of the least time, and watches again.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,9 +13,11 @@ from jaxtyping import Bool, Float
 
 from epijax.core.events.conditions import Watched
 from epijax.core.events.pulse import NEVER
-from epijax.core.events.trigger import Trigger
+from epijax.core.events.trigger import Trigger, map_triggers
+from epijax.core.model import AnyModel
 from epijax.core.trajectory import Status
 from epijax.runtime.arrays import Array, Scalar, float_type
+from epijax.runtime.trees import changed
 
 Cells = Float[Array, "*cell"]
 Flags = Bool[Array, "*cell"]
@@ -23,11 +26,24 @@ QUICK_SWITCHES = 32
 """So many in a row, each within a small part of a step of the last, are chatter."""
 _QUICK, _QUICK_IF_TIMED = 1e-2, 1e-4
 _WATCHING = 2 * NEVER
+_TIMING = ("lag", "hold", "start")
 
 
 def resolution(t: Scalar) -> Scalar:
     """Times closer than this are one instant."""
     return (1e-12 if float_type() == np.float64 else 1e-6) * (1 + jnp.abs(t))
+
+
+def without_idle_timing(model: AnyModel, varied: Iterable[str]) -> AnyModel:
+    """A model for a batch in which these parameters vary. Rules with no timing lose their timers, for speed."""
+    if any(field in name.split(".") for name in varied for field in _TIMING):
+        return model
+
+    def plain(rule: Trigger) -> Trigger:
+        is_zero = all(isinstance(own := getattr(rule, field), np.ndarray) and not own.any() for field in _TIMING)
+        return changed(rule, **dict.fromkeys(_TIMING)) if is_zero and rule.review is rule.end is None else rule
+
+    return map_triggers(plain, model)
 
 
 class RuleState(NamedTuple):
@@ -61,9 +77,14 @@ class Rule(NamedTuple):
     unit: Scalar
     differentiable: bool
 
+    @property
+    def is_immediate(self) -> bool:
+        """Whether it has no timing at all, as `without_idle_timing` leaves it, and so only ever watches."""
+        return self.trigger.lag is None
+
     def initial(self) -> RuleState:
         """Off, until its start."""
-        zeros, start = jnp.zeros(self.shape), self.trigger.start
+        zeros, start = jnp.zeros(self.shape), _WATCHING if self.is_immediate else self.trigger.start
         first = start if self.trigger.review is None else self._review_from(jnp.asarray(start))
         return RuleState(zeros, zeros, zeros + first, zeros, zeros, zeros - NEVER, zeros, zeros)
 
@@ -78,7 +99,7 @@ class Rule(NamedTuple):
         """The conditions whose turning true would make the rule decide at once, and -1 where it would not."""
         if self.trigger.review is not None:
             return []
-        tiers, watching = len(self.trigger.entering), state.timer == _WATCHING
+        tiers, watching = len(self.trigger.entering), self.is_immediate or state.timer == _WATCHING
         leaving: Cells = jnp.full(self.shape, -1.0)
         for tier, own in enumerate(values[tiers:]):
             leaving = jnp.where(watching & (state.level == tier + 1), own, leaving)
@@ -88,6 +109,8 @@ class Rule(NamedTuple):
 
     def next_time(self, state: RuleState) -> Scalar:
         """When it next acts unprompted, in any group."""
+        if self.is_immediate:
+            return NEVER
         if self.trigger.end is None:
             return state.timer.min()
         is_open = (state.level > 0) | (state.timer != NEVER)
@@ -102,6 +125,11 @@ class Rule(NamedTuple):
             is_due: whether the run stopped here for this rule's `next_time`.
             may_decide: whether all else that changes the conditions at this instant has happened.
         """
+        if self.is_immediate:
+            wanted, contradicts = self._wanted(state, values)
+            switched = may_decide & (wanted != state.level)
+            state = state._replace(status=jnp.where(switched & contradicts, float(Status.CONTRADICTORY), state.status))
+            return self._counted(self._moved(state, jnp.where(switched, wanted, state.level)), t, switched), switched
         trigger, now = self.trigger, t + resolution(t)
         rings = is_due & (state.timer <= now)
         level, ends = jnp.where(rings, state.target, state.level), False
@@ -143,7 +171,10 @@ class Rule(NamedTuple):
         return state._replace(level=level, rises=rises)
 
     def _counted(self, state: RuleState, t: Scalar, switched: Flags) -> RuleState:
-        is_timed = (self.trigger.lag > 0) | jnp.any(self.trigger.hold > 0) | (self.trigger.review is not None)
+        trigger = self.trigger
+        is_timed = not self.is_immediate and (trigger.lag > 0) | jnp.any(trigger.hold > 0) | (
+            trigger.review is not None
+        )
         is_quick = t - state.last < self.unit * jnp.where(is_timed, _QUICK_IF_TIMED, _QUICK)
         burst = jnp.where(switched, jnp.where(is_quick, state.burst + 1, 0.0), state.burst)
         return state._replace(

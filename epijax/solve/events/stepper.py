@@ -35,7 +35,7 @@ from epijax.runtime.trees import Tree
 from epijax.solve.events.agenda import NOTHING, Agenda, Standing
 from epijax.solve.events.crossings import NEAR, Course, Flag, Search, judge, overshoot_of
 from epijax.solve.events.history import Totals
-from epijax.solve.events.rules import resolution
+from epijax.solve.events.rules import RuleState, resolution
 from epijax.solve.steppers.fixed import Keep, Values, is_closed, slopes_and_rates, split_keep, starting_values
 from epijax.solve.steppers.fusion import add_rows, in_one_pass, set_rows
 from epijax.solve.steppers.grid import breaks_of, inside
@@ -45,6 +45,7 @@ _PASSES_IN_A_CHUNK = 32
 _MOST_CHUNKS_TO_DIFFERENTIATE = 128
 _SPARE_PASSES = 512  # for each state of a rule: about a hundred switches
 _MOST_SPARE_PASSES = 2**20
+_MOST_IN_ONE_LOOP = 6  # with more results, LLVM gives up checking them for overlap, and does not vectorise
 # A step is one of several to the next stop, the last of them, aimed at a crossing, cut short, or after the run's end.
 _WHOLE, _LAST, _AIMED, _CUT, _IDLE = map(float, range(5))
 
@@ -116,12 +117,14 @@ class _Stepper:
         differentiable: bool,
         batched: bool,
         corners: bool,
+        in_halves: bool,
     ) -> None:
         self.model, self.times, self.substeps, self.stop = model, times, substeps, stop
-        self.differentiable, self.has_corners = differentiable, corners
+        self.differentiable, self.has_corners, self.parts = differentiable, corners, 1 + in_halves
         self.agenda = Agenda(model, jnp.minimum((times[-1] - times[0]) / (len(times) - 1), 1.0), differentiable)
         self.kept, self.tallied = split_keep(model, keep)
         self.integrated = list(dict.fromkeys([*self.tallied, *self.agenda.flows]))
+        self.takes_one_step = isinstance(substeps, int) and substeps == 1
         self.first = starting_values(model, None)
         self.total = model.state(self.first).total if is_closed(model) else None
         self.fused = batched and not model.shape and jax.default_backend() == "cpu"
@@ -159,6 +162,10 @@ class _Stepper:
             name: own + instant.moved[name] if name in instant.moved else own for name, own in carry.amounts.items()
         }
         values = instant.values
+        rules = {
+            name: self._changes_in_one_loop(carry.standing.rules[name], own)
+            for name, own in instant.standing.rules.items()
+        }
         corners = {
             name: jnp.where(instant.is_corner, jnp.stack([before[name], values[name]]), own)
             for name, own in carry.corners.items()
@@ -177,24 +184,31 @@ class _Stepper:
             clock._replace(output=clock.output + is_output),
             values,
             {name: jnp.where(is_output, 0.0, own) for name, own in amounts.items()},
-            instant.standing,
+            instant.standing._replace(rules=rules),
             {name: jnp.where(is_output, values[name][None], own) for name, own in corners.items()},
             None if corner_time is None else jnp.where(is_output, -1.0, corner_time),
         )
         return self._advance(carry, record)
 
     def _in_one_loop(self, results: Tree) -> Tree:
-        """Have XLA work these out once and together. It would repeat a step's stages for each, and for each division."""
+        """Have XLA work these out once and together. It would repeat a step's stages for each of them."""
         if not self.fused:
             return results
         leaves, layout = jax.tree.flatten(results)
-        return jax.tree.unflatten(layout, in_one_pass(leaves) if leaves else [])
+        groups = np.array_split(np.arange(len(leaves)), -(-len(leaves) // _MOST_IN_ONE_LOOP)) if leaves else []
+        return jax.tree.unflatten(layout, [own for at in groups for own in in_one_pass([leaves[one] for one in at])])
+
+    def _changes_in_one_loop(self, before: RuleState, after: RuleState) -> RuleState:
+        changes = {name: own for name, own in after._asdict().items() if own is not getattr(before, name)}
+        return after._replace(**self._in_one_loop(changes))
 
     def _next_step(self, carry: _Carry) -> _Step:
         clock, t = carry.clock, carry.clock.t
         goal, cause = self.agenda.next_stop(carry.standing, self._output_time(clock.output))
-        is_last = (clock.left <= 1) | (goal - t <= 2 * resolution(t))
-        whole = jnp.where(is_last, goal, t + (goal - t) * (1 / clock.left))
+        is_last, whole = jnp.array(True), goal
+        if not self.takes_one_step:
+            is_last = (clock.left <= 1) | (goal - t <= 2 * resolution(t))
+            whole = jnp.where(is_last, goal, t + (goal - t) * (1 / clock.left))
         end = jnp.where(clock.search.aim <= whole, clock.search.aim, whole)
         kind = jnp.where(clock.search.aim <= whole, _AIMED, jnp.where(is_last, _LAST, _WHOLE))
         if self.agenda.windows:  # a step may read only the history before it
@@ -222,7 +236,9 @@ class _Stepper:
             end += shift
 
         arrives = taken & (step.kind == _LAST)
-        left = jnp.where(arrives, self.substeps, clock.left - (taken & (step.kind == _WHOLE)))
+        left = clock.left
+        if not self.takes_one_step:
+            left = jnp.where(arrives, self.substeps, left - (taken & (step.kind == _WHOLE)))
         clock = _Clock(jnp.where(taken, end, t), jnp.where(arrives, step.cause, NOTHING), clock.output, left, search)
         carry = carry._replace(
             clock=clock,
@@ -249,14 +265,15 @@ class _Stepper:
             return node(t + length / 2) if is_schedule(node) and node.piecewise_constant else node
 
         model = jax.tree.map(once_a_step, self.agenda.model(standing), is_leaf=is_schedule)
-        field = self._field(model)
-        stage_times = [t + length * float(inside(np.float64(node))) for node in stage_nodes()]
-        at_start = field(stage_times[0], carry.values)
-        values, amounts, _ = take_step(
-            lambda stage, y: field(stage_times[stage], y) if stage else at_start, carry.values, length
-        )
-        values, amounts = self._in_one_loop((values, amounts))
-        at_end = field(stage_times[-1], values)
+        field, needed = self._field(model)
+        part, values, amounts = length / self.parts, carry.values, {}
+        for number in range(self.parts):
+            times = [t + part * float(number + inside(np.float64(node))) for node in stage_nodes()]
+            values, moved, _ = take_step(lambda stage, y, times=times: field(times[stage], y), values, part)  # type: ignore[misc]
+            read = {name: values[name] for name in needed}
+            read, amounts = self._in_one_loop((read, jax.tree.map(jnp.add, amounts, moved) if number else moved))
+            values |= read
+        at_start, at_end = field(t + part * float(inside(np.float64(0.0))), carry.values), field(times[-1], values)
 
         def conditions(
             t: Scalar, values: Values, totals: Totals, slopes: Values, rates: Values
@@ -274,7 +291,8 @@ class _Stepper:
         courses = self._in_one_loop(courses)
         return _Trial(values, amounts, at_start[1], *at_end, courses)
 
-    def _field(self, model: Model) -> Callable[[Scalar, Values], tuple[Values, Values]]:
+    def _field(self, model: Model) -> tuple[Callable[[Scalar, Values], tuple[Values, Values]], list[str]]:
+        """The slopes and rates as a function, and the compartments that XLA may not drop as unused."""
         can_empty_a_group = any(own.regroup for own in pulses_in(model))
         few = next_to_nobody(jax.lax.stop_gradient(self.model.state(self.first).total)) if can_empty_a_group else None
 
@@ -284,8 +302,11 @@ class _Stepper:
             return slopes_and_rates(frozen, t, values, self.integrated, total)
 
         if self.fused:
-            return Trace(field, jnp.zeros(()), self.first).with_reciprocals()
-        return jax.jit(field, inline=True)  # traced once, not once a stage
+            trace = Trace(field, jnp.zeros(()), self.first)
+            return trace.with_reciprocals(), [
+                name for name, read in trace.reads()[1].items() if read or name in self.kept
+            ]
+        return jax.jit(field, inline=True), []  # traced once, not once a stage
 
 
 def _passes_needed(stepper: _Stepper, most_substeps: int) -> int:
@@ -318,6 +339,7 @@ def solve_events(
     batched: bool = False,
     corners: bool = False,
     gives_up: bool = False,
+    in_halves: bool = False,
 ) -> Trajectory:
     """Take `substeps` steps between neighbouring output times and events. A run that cannot finish is NaN.
 
@@ -326,16 +348,18 @@ def solve_events(
         differentiable: allow derivatives, which bounds the number of switches.
         corners: return a `CorneredRun`.
         gives_up: fail a run as soon as it has more switches than it can list.
+        in_halves: take each step as two, with the conditions read only after both.
     """
     stepper = _Stepper(
         model,
         times,
-        jnp.asarray(substeps, float),
+        substeps if isinstance(substeps, int) else jnp.asarray(substeps, float),
         keep,
         stop,
         differentiable=differentiable,
         batched=batched,
         corners=corners,
+        in_halves=in_halves,
     )
     most_substeps = most_substeps or int(substeps)
     carry, needed = stepper.initial(_knots_needed(stepper, most_substeps)), _passes_needed(stepper, most_substeps)
