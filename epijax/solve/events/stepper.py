@@ -242,7 +242,7 @@ class _Stepper:
         clock = _Clock(jnp.where(taken, end, t), jnp.where(arrives, step.cause, NOTHING), clock.output, left, search)
         carry = carry._replace(
             clock=clock,
-            values={name: jnp.where(taken, own, carry.values[name]) for name, own in values.items()},
+            values=carry.values | {name: jnp.where(taken, own, carry.values[name]) for name, own in values.items()},
             amounts={name: own + jnp.where(taken, amounts[name], 0.0) for name, own in carry.amounts.items()},
         )
         if not standing.totals:
@@ -265,14 +265,14 @@ class _Stepper:
             return node(t + length / 2) if is_schedule(node) and node.piecewise_constant else node
 
         model = jax.tree.map(once_a_step, self.agenda.model(standing), is_leaf=is_schedule)
-        field, needed = self._field(model)
+        field, needed = self._field(model, standing)
         part, values, amounts = length / self.parts, carry.values, {}
         for number in range(self.parts):
             times = [t + part * float(number + inside(np.float64(node))) for node in stage_nodes()]
             values, moved, _ = take_step(lambda stage, y, times=times: field(times[stage], y), values, part)  # type: ignore[misc]
             read = {name: values[name] for name in needed}
             read, amounts = self._in_one_loop((read, jax.tree.map(jnp.add, amounts, moved) if number else moved))
-            values |= read
+            values = carry.values | read
         at_start, at_end = field(t + part * float(inside(np.float64(0.0))), carry.values), field(times[-1], values)
 
         def conditions(
@@ -289,10 +289,12 @@ class _Stepper:
         )
         courses = [Course(*first, *last) for first, last in zip(before, after, strict=True)]
         courses = self._in_one_loop(courses)
-        return _Trial(values, amounts, at_start[1], *at_end, courses)
+        return _Trial(read, amounts, at_start[1], *at_end, courses)
 
-    def _field(self, model: Model) -> tuple[Callable[[Scalar, Values], tuple[Values, Values]], list[str]]:
-        """The slopes and rates as a function, and the compartments that XLA may not drop as unused."""
+    def _field(
+        self, model: Model, standing: Standing
+    ) -> tuple[Callable[[Scalar, Values], tuple[Values, Values]], list[str]]:
+        """The slopes and rates as a function, and the compartments that anything reads. The rest may stand still."""
         can_empty_a_group = any(own.regroup for own in pulses_in(model))
         few = next_to_nobody(jax.lax.stop_gradient(self.model.state(self.first).total)) if can_empty_a_group else None
 
@@ -301,12 +303,13 @@ class _Stepper:
             total = self.total if few is None else frozen.state(values).total + few
             return slopes_and_rates(frozen, t, values, self.integrated, total)
 
-        if self.fused:
-            trace = Trace(field, jnp.zeros(()), self.first)
-            return trace.with_reciprocals(), [
-                name for name, read in trace.reads()[1].items() if read or name in self.kept
-            ]
-        return jax.jit(field, inline=True), []  # traced once, not once a stage
+        if not self.fused:
+            return jax.jit(field, inline=True), list(self.first)  # traced once, not once a stage
+        trace = Trace(field, jnp.zeros(()), self.first)
+        watching = Trace(self.agenda.conditions, standing, jnp.zeros(()), self.first, standing.totals).reads()[2]
+        is_plain = not (pulses_in(model) or standing.bulletins)
+        is_read = {name: read or watching[name] or not is_plain for name, read in trace.reads()[1].items()}
+        return trace.with_reciprocals(), [name for name in self.first if is_read[name] or name in self.kept]
 
 
 def _passes_needed(stepper: _Stepper, most_substeps: int) -> int:
