@@ -34,12 +34,13 @@ Points = Float[np.ndarray, "point open"]
 
 _SWEEP = (64, 2048)  # the fewest and the most points for each variable; fewer as there are more draws
 _RUNS_IN_A_SWEEP = 2**16
-_POPULATION = (8, 128)
+_POPULATION = (8, 64)
 _MOST_GENERATIONS = 200
 _SPREAD = 1e-4  # of the objective, in the better half of a population that has converged
 _SPREAD_OVER_DRAWS = 1e-3
 _CROSSOVER = 0.9
 _RUNS_IN_A_CALL = 2**13
+_BLOCK = 64  # so that one generation keeps more than one core busy
 _MOST_CALIBRATIONS = 16
 
 
@@ -85,6 +86,7 @@ class Search:
         self._most, self._random = options.max_evaluations, np.random.default_rng(options.seed)
         self._open = np.flatnonzero(problem.upper > problem.lower)
         self._kernel = compiled(_outcomes, (problem.dynamics, problem.functionals))
+        self._block = min(block_size(problem.epidemic.example), _BLOCK if problem.count == 1 else _RUNS_IN_A_CALL)
         self._margins = np.zeros(len(problem.inequalities))
         self._scales = [own.scale(np.ones(1)) for own in problem.inequalities]
 
@@ -92,7 +94,7 @@ class Search:
         """The objective and each constraint's values, as (policy, draw, ...)."""
         point, draw = np.divmod(np.arange(len(policies) * run_count(draws)), run_count(draws))
         rows = (as_floats(policies)[point], take_rows(draws, draw))
-        found = map_rows(self._kernel, rows, block_size(self.problem.epidemic.example), parallel=True)
+        found = map_rows(self._kernel, rows, self._block, parallel=True)
         return [own.reshape(len(policies), -1, *own.shape[1:]) for own in found]
 
     def calibration_outcomes(self, policy: Policy) -> Outcomes:

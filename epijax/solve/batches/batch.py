@@ -25,7 +25,7 @@ from epijax.runtime.kernels import TRACING, compiled
 from epijax.runtime.rows import map_rows, on_host, padded, row_count, take_rows, write_rows
 from epijax.runtime.threads import on_cpu
 from epijax.solve.accuracy import discrepancy, halving_error, tolerance, with_status
-from epijax.solve.batches.coarsest import solve_coarsely
+from epijax.solve.batches.coarsest import solve_coarsely, steps_in_halves
 from epijax.solve.batches.rows import ResultTable, Solved
 from epijax.solve.batches.signs import could_go_negative
 from epijax.solve.events.stepper import solve_events
@@ -136,7 +136,15 @@ def finer_pass(batch: Batch, rows: PyTree, refinement: Scalar) -> Solved:
             if not has_events(model):
                 return solve_refined(model, times.values, times.substeps(), level, keep=keep, batched=True)
             substeps, most = times.substeps() * level, times.substeps() * _MOST_REFINEMENT
-            return solve_events(model, times.values, substeps, most_substeps=most, keep=keep, batched=True)
+            return solve_events(
+                model,
+                times.values,
+                substeps,
+                most_substeps=most,
+                keep=keep,
+                batched=True,
+                in_halves=steps_in_halves(model),
+            )
 
         runs = jax.lax.map(on_grid, jnp.maximum(1, refinement // np.array([1, 2, 4] if rough else [1, 2])))
         fine, coarse, coarsest = (take_rows(runs, at) for at in (0, 1, -1))

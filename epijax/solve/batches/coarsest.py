@@ -40,12 +40,14 @@ def solve_coarsely(model: Model, times: Times, keep: Sequence[str] | None) -> Tr
     return with_status(run, discrepancy(_every_other(run), on_grid(times.values[::2], 1)) / SMOOTH_GAIN)
 
 
-def _solve_events_coarsely(model: Model, times: Times, keep: Sequence[str] | None) -> Trajectory:
-    # Errors add up from switch to switch. In a small model, halving each step costs less than solving rows again.
-    in_halves = bool(rules_in(model)) and not model.shape
+def steps_in_halves(model: Model) -> bool:
+    """Errors add up from switch to switch. In a small model, halving each step costs less than solving rows again."""
+    return bool(rules_in(model)) and not model.shape
 
+
+def _solve_events_coarsely(model: Model, times: Times, keep: Sequence[str] | None) -> Trajectory:
     def on_grid(values: np.ndarray, substeps: int) -> Trajectory:
-        return solve_events(model, values, substeps, keep=keep, batched=True, in_halves=in_halves)
+        return solve_events(model, values, substeps, keep=keep, batched=True, in_halves=steps_in_halves(model))
 
     few = len(times.values) // 8
     has_few_stops = (
