@@ -9,6 +9,7 @@ to leading order (Richardson; see Hairer, Nørsett and Wanner, Solving Ordinary 
 """
 
 import dataclasses
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +55,14 @@ def discrepancy(run: Trajectory, other: Trajectory) -> Scalar:
     if run.switches and other.switches:  # if a rule stops both runs, a finer step will not help
         gap = xp.where((_stopped_by(run) > 0) & (_stopped_by(run) == _stopped_by(other)), 0.0, gap)
     return gap
+
+
+def relative_gap(run: Trajectory, gaps: Mapping[str, Scalar]) -> Scalar:
+    """The `discrepancy` with a run that is at most these `gaps` away, in each compartment and flow."""
+    floor, series = _floor(run), {**run.states, **run.flows}
+    shares = jnp.stack([own / _peaks(series[name], floor) for name, own in gaps.items()])
+    gap = jnp.where(jnp.isfinite(shares.sum()), shares.max(), np.inf)
+    return jnp.where(_stopped_by(run) > 0, 0.0, gap)
 
 
 def _stopped_by(run: Trajectory) -> Scalar:

@@ -16,6 +16,7 @@ from epijax.core.trajectory import Trajectory
 from epijax.core.validation.structure import structure_of
 from epijax.solve.accuracy import SMOOTH_GAIN, discrepancy, with_status
 from epijax.solve.events.agenda import Agenda
+from epijax.solve.events.shadow import can_have_shadow
 from epijax.solve.events.stepper import solve_events
 from epijax.solve.families.dispatch import attempt_family
 from epijax.solve.steppers.fixed import solve_fixed
@@ -49,6 +50,11 @@ def _solve_events_coarsely(model: Model, times: Times, keep: Sequence[str] | Non
     def on_grid(values: np.ndarray, substeps: int) -> Trajectory:
         return solve_events(model, values, substeps, keep=keep, batched=True, in_halves=steps_in_halves(model))
 
+    if can_have_shadow(model) and not structure_of(model).rough:
+        run = solve_events(
+            model, times.values, times.substeps(), keep=keep, batched=True, in_halves=True, shadowed=True
+        )
+        return with_status(run, run.error / SMOOTH_GAIN)
     few = len(times.values) // 8
     has_few_stops = (
         len(breaks_of(model)) + sum(few if own.every is not None else len(own.times) for own in pulses_in(model)) < few

@@ -25,7 +25,7 @@ from epijax.core.model import Model
 from epijax.core.parts import parts_of
 from epijax.core.validation.events import rules_of
 from epijax.core.validation.structure import structure_of
-from epijax.runtime.arrays import Array, Scalar, as_floats, float_spec
+from epijax.runtime.arrays import Array, Scalar, along_first_axis, as_floats, float_spec
 from epijax.solve.events.history import History, Totals
 from epijax.solve.events.reports import Bulletins, Series
 from epijax.solve.events.rules import Cells, Flags, Rule, RuleState, resolution
@@ -284,10 +284,11 @@ class Agenda:
         """The lists with the `entries` of several stops, stacked on a first axis."""
         written = {}
         for name, (known_times, known_levels) in lists.items():
-            places, levels = (own.reshape(len(times), -1) for own in entries[name])
-            room, at = self._room(lists, name), jnp.broadcast_to(times[:, None], places.shape)
+            (places, levels), room, shape = entries[name], self._room(lists, name), self.rules[name].shape
+            at = jnp.broadcast_to(along_first_axis(times, places) if shape else times, places.shape)
             places = jnp.where((places < 0) | (places > room), room, places).astype(jnp.int32)
-            places = (places + (room + 1) * np.arange(places.shape[1], dtype=np.int32)[None]).ravel()
+            if shape:
+                places = (places + (room + 1) * np.arange(math.prod(shape), dtype=np.int32).reshape(1, *shape)).ravel()
             if len(self.rules[name].trigger.values) > 2:  # two levels only alternate
                 known_levels = write(known_levels, places, levels.ravel())
             written[name] = write(known_times, places, at.ravel()), known_levels

@@ -11,6 +11,7 @@ Each pass of the loop tries one step, whatever its purpose. Under vmap every run
 waits while another looks for a crossing.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -32,10 +33,12 @@ from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Array, Scalar, is_traced
 from epijax.runtime.jaxprs import Trace
 from epijax.runtime.trees import Tree
+from epijax.solve.accuracy import relative_gap
 from epijax.solve.events.agenda import NOTHING, Agenda, Standing
 from epijax.solve.events.crossings import NEAR, Course, Flag, Search, judge, overshoot_of
 from epijax.solve.events.history import Totals
 from epijax.solve.events.rules import RuleState, resolution
+from epijax.solve.events.shadow import Shadow
 from epijax.solve.steppers.fixed import Keep, Values, is_closed, slopes_and_rates, split_keep, starting_values
 from epijax.solve.steppers.fusion import add_rows, in_one_pass, set_rows
 from epijax.solve.steppers.grid import breaks_of, inside
@@ -83,6 +86,7 @@ class _Carry(NamedTuple):
     standing: Standing
     corners: Values
     corner_time: Array | None
+    shadow: Shadow | None
 
 
 class _Step(NamedTuple):
@@ -103,6 +107,7 @@ class _Trial(NamedTuple):
     last_slopes: Values
     last_rates: Values
     courses: list[Course]
+    shadow: Shadow | None
 
 
 class _Stepper:
@@ -118,12 +123,14 @@ class _Stepper:
         batched: bool,
         corners: bool,
         in_halves: bool,
+        shadowed: bool,
     ) -> None:
         self.model, self.times, self.substeps, self.stop = model, times, substeps, stop
         self.differentiable, self.has_corners, self.parts = differentiable, corners, 1 + in_halves
         self.agenda = Agenda(model, jnp.minimum((times[-1] - times[0]) / (len(times) - 1), 1.0), differentiable)
         self.kept, self.tallied = split_keep(model, keep)
         self.integrated = list(dict.fromkeys([*self.tallied, *self.agenda.flows]))
+        self.has_shadow = shadowed
         self.takes_one_step = isinstance(substeps, int) and substeps == 1
         self.first = starting_values(model, None)
         self.total = model.state(self.first).total if is_closed(model) else None
@@ -139,6 +146,7 @@ class _Stepper:
             self.agenda.initial(self.first, knots),
             {name: jnp.stack([self.first[name]] * 2) for name in self.kept if self.has_corners},
             jnp.asarray(-1.0, float) if self.has_corners else None,
+            Shadow.of(self.first, self.kept, self.tallied) if self.has_shadow else None,
         )
 
     def is_over(self, carry: _Carry) -> Flag:
@@ -180,13 +188,21 @@ class _Stepper:
             clock.t,
             instant.entries,
         )
+        standing, shadow = instant.standing._replace(rules=rules), carry.shadow
+        if shadow is not None:
+            moment = clock.t + resolution(clock.t)
+            old, new = (
+                self._field(self.agenda.model(own), own)[0](moment, values) for own in (carry.standing, standing)
+            )
+            shadow = shadow.at_stop(values, is_output, old, new)
         carry = _Carry(
             clock._replace(output=clock.output + is_output),
             values,
             {name: jnp.where(is_output, 0.0, own) for name, own in amounts.items()},
-            instant.standing._replace(rules=rules),
+            standing,
             {name: jnp.where(is_output, values[name][None], own) for name, own in corners.items()},
             None if corner_time is None else jnp.where(is_output, -1.0, corner_time),
+            shadow,
         )
         return self._advance(carry, record)
 
@@ -245,6 +261,15 @@ class _Stepper:
             values=carry.values | {name: jnp.where(taken, own, carry.values[name]) for name, own in values.items()},
             amounts={name: own + jnp.where(taken, amounts[name], 0.0) for name, own in carry.amounts.items()},
         )
+        if trial.shadow is not None and carry.shadow is not None:
+            moved = {name: trial.shadow.values[name] + shift * trial.last_slopes[name] for name in values}
+            stepped = trial.shadow._replace(values=trial.shadow.values | moved)
+            shadow = jax.tree.map(
+                lambda new, old: old if new is old else jnp.where(taken, new, old), stepped, carry.shadow
+            )
+            carry = carry._replace(
+                shadow=shadow._replace(values=self.first | {name: shadow.values[name] for name in values})
+            )
         if not standing.totals:
             return carry, record
         rises, first, last = map(self.agenda.watched_totals, (amounts, trial.first_rates, trial.last_rates))
@@ -289,7 +314,16 @@ class _Stepper:
         )
         courses = [Course(*first, *last) for first, last in zip(before, after, strict=True)]
         courses = self._in_one_loop(courses)
-        return _Trial(read, amounts, at_start[1], *at_end, courses)
+        if (shadow := carry.shadow) is not None:
+            nodes = [t + length * float(inside(np.float64(node))) for node in stage_nodes()]
+            whole, moved, _ = take_step(lambda stage, y: field(nodes[stage], y), shadow.values, length)
+            whole, extra = self._in_one_loop(
+                ({name: whole[name] for name in needed}, jax.tree.map(jnp.subtract, moved, amounts))
+            )
+            shadow = shadow.after_step(
+                whole, extra, self.agenda.watched(standing, end, values | whole, totals), courses
+            )
+        return _Trial(read, amounts, at_start[1], *at_end, courses, shadow)
 
     def _field(
         self, model: Model, standing: Standing
@@ -343,6 +377,7 @@ def solve_events(
     corners: bool = False,
     gives_up: bool = False,
     in_halves: bool = False,
+    shadowed: bool = False,
 ) -> Trajectory:
     """Take `substeps` steps between neighbouring output times and events. A run that cannot finish is NaN.
 
@@ -352,6 +387,7 @@ def solve_events(
         corners: return a `CorneredRun`.
         gives_up: fail a run as soon as it has more switches than it can list.
         in_halves: take each step as two, with the conditions read only after both.
+        shadowed: give as the `error` of a run in halves its gap to one in whole steps, if it `can_have_shadow`.
     """
     stepper = _Stepper(
         model,
@@ -363,6 +399,7 @@ def solve_events(
         batched=batched,
         corners=corners,
         in_halves=in_halves,
+        shadowed=shadowed,
     )
     most_substeps = most_substeps or int(substeps)
     carry, needed = stepper.initial(_knots_needed(stepper, most_substeps)), _passes_needed(stepper, most_substeps)
@@ -402,6 +439,8 @@ def solve_events(
     flows = {name: own[1:].at[0].add(own[0]) if pulses_in(model) else own[1:] for name, own in amounts.items()}
     switches = stepper.agenda.switches(lists, carry.standing, carry.clock.t)
     run = run_of(model, jnp.asarray(times, float), states=states, flows=flows, switches=switches)
+    if carry.shadow is not None:
+        run = dataclasses.replace(run, error=relative_gap(run, carry.shadow.gaps))
     if not corners:
         return run
     corner_states, corner_times = jax.tree.map(lambda own: own[1:], at_corners)

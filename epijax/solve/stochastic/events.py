@@ -123,7 +123,7 @@ class RunWithEvents:
             total=total,
             standing=instant.standing,
             series=jax.tree.map(lambda rows, row: rows.at[slot].set(row, mode="drop"), carry.series, (cells, total)),
-            lists=agenda.listed(carry.lists, jnp.ravel(carry.t), instant.entries),
+            lists=agenda.listed(carry.lists, *jax.tree.map(lambda own: own[None], (carry.t, instant.entries))),
         )
 
     def _step(self, agenda: Agenda, carry: _Carry, times: np.ndarray, is_over: Array, key: PRNGKeyArray) -> _Carry:
