@@ -51,7 +51,9 @@ def test_no_example_is_fenced_so_that_it_does_not_run(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_the_notebooks_run(path, tmp_path, monkeypatch):
+def test_the_notebooks_run(path, tmp_path, monkeypatch, request):
+    if "EPIJAX_DATA" in path.read_text("utf-8"):
+        monkeypatch.setenv("EPIJAX_DATA", str(request.getfixturevalue("public_data").resolve()))
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.chdir(tmp_path)
     for setting in ("MPLBACKEND", "JAX_NUMPY_RANK_PROMOTION"):  # a user has neither

@@ -13,7 +13,7 @@ from epijax.control.problem.constraints import AtMost
 from epijax.control.problem.events import AddedRule
 from epijax.control.problem.parameterisation import Effect, FixedIntervals, MovableBlock, OnParameter
 from epijax.control.problem.variables import Control, DecisionVariables, OpenNumbers
-from epijax.core.events.trigger import Trigger
+from epijax.core.events.trigger import Trigger, switched_off
 from epijax.core.labels import by_label, names_a_group, without_labels
 from epijax.core.model import Model
 from epijax.core.parameters import get_parameter, named_nodes, unknowns
@@ -193,7 +193,9 @@ def _check_parameter(parameter: str, model: Model, by_group: bool) -> None:
         hint = f" Its parts are {', '.join(inner)}." if inner else ""
         raise InputError(f"A control needs a parameter that can vary in time, such as a rate; got {parameter!r}.{hint}")
     if by_group:
-        shape = jax.eval_shape(value.__call__, as_floats(0.0)).shape if is_schedule(value) else value.shape
+        shape = (
+            jax.eval_shape(switched_off(value).__call__, as_floats(0.0)).shape if is_schedule(value) else value.shape
+        )
         if any(size not in (1, groups) for size, groups in zip(shape, model.shape, strict=False)):
             raise InputError(f"{parameter} has the shape {shape}, so it cannot be controlled in {model.shape} groups.")
 

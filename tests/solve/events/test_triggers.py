@@ -7,6 +7,9 @@ from scipy.integrate import solve_ivp
 
 import epijax as ej
 from benchmarks.events_scipy import on_off_seir, random_rules
+from epijax.core.validation.values import prepare
+from epijax.solve.accuracy import discrepancy
+from epijax.solve.events.stepper import solve_events
 
 UNTIL = 200
 
@@ -160,3 +163,10 @@ def test_chatter_and_contradiction_are_named():
 def test_bad_rules_are_refused(options, message):
     with pytest.raises(ej.InputError, match=message):
         ej.simulate(seir(ej.Trigger([0.5, 0.1], **options)), 10)
+
+
+def test_a_shadow_gives_the_gap_between_two_whole_runs():
+    model, days = prepare(on_off(), "simulate"), np.arange(UNTIL + 1.0)
+    run = solve_events(model, days, 1, keep=["I", "onset"], in_halves=True, shadowed=True)
+    gap = discrepancy(run, solve_events(model, days, 1, keep=["I", "onset"]))
+    assert 0.8 * gap < run.error < 2 * gap
