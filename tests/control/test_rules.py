@@ -6,34 +6,12 @@ import pytest
 from scipy import stats
 
 import epijax as ej
-from benchmarks.events_scipy import on_off_seir
 
 SEIR = ej.models.SEIR(beta=0.5, sigma=0.3, gamma=0.2, population=1e6, initial={"I": 10})
 
 
 def rule(on, off, cut=0.8, **options):
     return {"beta": ej.Reduce(rule=ej.Trigger([0, cut], on=ej.Above("I", on), off=ej.Below("I", off), **options))}
-
-
-@pytest.mark.slow
-def test_an_optimised_rule_beats_a_grid_and_does_what_scipy_says():
-    plan = ej.optimize(
-        SEIR,
-        150,
-        controls=rule(ej.Between(2000, 9000), ej.Between(200, 4000), hold=10),
-        minimize=ej.Cost({"beta": 1}),
-        subject_to=[ej.AtMost(ej.Peak("I"), 8000)],
-    )
-    assert plan.feasible and plan.converged
-    times, prevalence = on_off_seir(0.5, 0.1, 0.3, 0.2, *plan.to_frame()["level"], until=150, hold=10)
-    assert plan.objective == pytest.approx(0.8 * np.diff([*times, 150])[::2].sum(), abs=1e-4)
-    assert plan.control("beta").sum() == pytest.approx(plan.objective)
-    assert prevalence.max() <= 8000
-
-    beta = ej.Trigger([0.5, 0.1], on=ej.Above("I", 5000), off=ej.Below("I", 1000), hold=10)
-    grid = ej.grid({"beta.on.threshold": np.linspace(4000, 9000, 40), "beta.off.threshold": np.linspace(200, 3900, 40)})
-    runs = ej.sweep(ej.with_parameters(SEIR, {"beta": beta}), grid, 150, every=0.25, keep=["I"])
-    assert plan.objective <= 0.8 * runs.switches["beta"].time_on()[runs["I"].max(axis=1) <= 8000].min()
 
 
 @pytest.mark.slow

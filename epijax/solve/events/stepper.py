@@ -221,7 +221,8 @@ class _Stepper:
     def _next_step(self, carry: _Carry) -> _Step:
         clock, t = carry.clock, carry.clock.t
         goal, cause = self.agenda.next_stop(carry.standing, self._output_time(clock.output))
-        is_last, whole = jnp.array(True), goal
+        is_last: Array | bool = True
+        whole = goal
         if not self.takes_one_step:
             is_last = (clock.left <= 1) | (goal - t <= 2 * resolution(t))
             whole = jnp.where(is_last, goal, t + (goal - t) * (1 / clock.left))
@@ -291,7 +292,8 @@ class _Stepper:
 
         model = jax.tree.map(once_a_step, self.agenda.model(standing), is_leaf=is_schedule)
         field, needed = self._field(model, standing)
-        part, values, amounts = length / self.parts, carry.values, {}
+        part, values = length / self.parts, carry.values
+        amounts: Values = {}
         for number in range(self.parts):
             times = [t + part * float(number + inside(np.float64(node))) for node in stage_nodes()]
             values, moved, _ = take_step(lambda stage, y, times=times: field(times[stage], y), values, part)  # type: ignore[misc]
