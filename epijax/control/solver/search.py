@@ -37,7 +37,8 @@ _RUNS_IN_A_SWEEP = 2**16
 _POPULATION = (8, 64)
 _MOST_GENERATIONS = 200
 _SPREAD = 1e-4  # of the objective, in the better half of a population that has converged
-_SPREAD_OVER_DRAWS = 1e-3
+_SPREAD_OVER_DRAWS = 1e-2  # as a mean over draws is no surer than that
+_CALIBRATED_GENERATIONS = (0, 3, 6, 10, 15)  # a margin that went on moving would keep the population from settling
 _CROSSOVER = 0.9
 _RUNS_IN_A_CALL = 2**13
 _BLOCK = 64  # so that one generation keeps more than one core busy
@@ -79,10 +80,12 @@ class Search:
 
     Attributes:
         evaluations: the policies tried.
+        allowed: the residual at which it has converged.
     """
 
     def __init__(self, problem: ControlProblem, options: SolverOptions) -> None:
         self.problem, self.evaluations = problem, 0
+        self.allowed = _SPREAD if problem.count == 1 else _SPREAD_OVER_DRAWS
         self._most, self._random = options.max_evaluations, np.random.default_rng(options.seed)
         self._open = np.flatnonzero(problem.upper > problem.lower)
         self._kernel = compiled(_outcomes, (problem.dynamics, problem.functionals))
@@ -195,15 +198,15 @@ class Search:
         if not np.isfinite(tried.objective).any():
             return None
         self._calibrate(self._best(tried))
-        population, allowed = self._best(tried, size), _SPREAD if problem.count == 1 else _SPREAD_OVER_DRAWS
+        population = self._best(tried, size)
         for generation in range(_MOST_GENERATIONS):
-            if self._spread(population) <= allowed or self.evaluations >= self._most:
+            if self._spread(population) <= self.allowed or self.evaluations >= self._most:
                 break
             challengers = self._try(self._challengers(population))
             tried, both = tried + challengers, population + challengers
             ranks = np.argsort(self._ranked(both)).reshape(2, -1)
             population = take_rows(both, np.arange(ranks.shape[1]) + ranks.shape[1] * (ranks[1] < ranks[0]))
-            if generation % 3 == 0:
+            if generation in _CALIBRATED_GENERATIONS:
                 self._calibrate(self._best(population))
         residual, best = self._spread(population), self._best(tried)
         for caution in range(_MOST_CALIBRATIONS):  # fall back on safer policies, until one passes

@@ -78,7 +78,8 @@ def solve(problem: ControlProblem, options: SolverOptions, warm: WarmStart | Non
             error = _discrepancy(problem, point, point.evaluation.outcomes, reference.on_solver_grid)
         if error < 1e-2:  # near enough for the next grid to start from
             warm, starts = WarmStart(problem, point, problem.dynamics.offset), 1
-        converged = all(own <= TOLERANCE for own in (point.residual, point.violation, error))
+        allowed = max(TOLERANCE, solver.allowed) if isinstance(solver, Search) else TOLERANCE
+        converged = point.residual <= allowed and all(own <= TOLERANCE for own in (point.violation, error))
         found = (point, policy, reference_solver, reference, converged, error, evaluations)
         return Solution(problem, calibration, *found), error
 
