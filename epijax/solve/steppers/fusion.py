@@ -21,8 +21,6 @@ def _unchanged(primals: PyTree, tangents: PyTree) -> PyTree:
     # Not the primals as they came: under vmap the reduction gives every result the batch's axis, and so must this.
     return in_one_pass(primals[0]), tangents[0]
 
-    return primals[0], tangents[0]
-
 
 def add_rows(table: jax.Array, places: jax.Array, rows: jax.Array) -> jax.Array:
     """A table of zeros with these rows written at these places, which must be in it. It is differentiable."""
