@@ -25,8 +25,8 @@ from epijax.inference.particles import jobs
 from epijax.inference.particles.ascent import ascend
 from epijax.inference.particles.maximum import climb
 from epijax.inference.particles.points import Prior
+from epijax.inference.particles.reliability import log_mean
 from epijax.inference.particles.setting import PARTICLES, Setting
-from epijax.inference.particles.verdict import log_mean
 
 Filter = Callable[[int], np.ndarray]
 REPLICATES, ROUNDS = 10, 2 if QUICK else 5

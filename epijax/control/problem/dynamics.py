@@ -16,7 +16,7 @@ from epijax.control.problem.events import (
     AddedPulse,
     AddedRule,
     Choices,
-    Setting,
+    ChosenValue,
     interval_means,
     on_the_plans_clock,
     pieces_of,
@@ -231,7 +231,7 @@ class Dynamics(eqx.Module):
         blocks = [control.name for control in self.controls if isinstance(control, MovableBlock)]
         fine, outputs = self._fine_times(), self.times.values
         controls = {control.name: control.in_run(values, outputs) for control, values in timed}
-        controls |= {control.name: values for control, values in parts if isinstance(control, Setting)}
+        controls |= {control.name: values for control, values in parts if isinstance(control, ChosenValue)}
         corners, corner_times, switches = {}, None, {}
         if self.has_events:
             run = cast(CorneredRun, solve(np.concatenate([past, fine])))

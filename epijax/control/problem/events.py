@@ -51,7 +51,7 @@ class Choices(eqx.Module):
         """The model under these values, for a plan whose clock starts at the model's time `offset`."""
 
 
-class Setting(Choices):
+class ChosenValue(Choices):
     """One of the model's own parameters."""
 
     @property

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from epijax.control.problem.constraints import AtMost
-from epijax.control.problem.events import Choices, Place, Setting
+from epijax.control.problem.events import Choices, ChosenValue, Place
 from epijax.control.problem.parameterisation import Parameterisation
 from epijax.core.model import Model
 from epijax.core.parameters import get_parameter, normalise, outermost, with_parameters
@@ -83,7 +83,7 @@ class Between(Control):
             low, high = (np.full(value.shape, end) for end in (low, high))
         for end in (low, high):
             check_values(with_parameters(model, {name: end}))
-        return DecisionVariables(Setting(name, {"value": low}, (("value", low.shape),)), low.ravel(), high.ravel())
+        return DecisionVariables(ChosenValue(name, {"value": low}, (("value", low.shape),)), low.ravel(), high.ravel())
 
     def with_values(self, values: Array, until: float) -> Self:
         return dataclasses.replace(self, low=values, high=values)

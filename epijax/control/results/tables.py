@@ -9,7 +9,7 @@ import numpy as np
 from epijax.control.problem.controls import Stepped
 from epijax.control.problem.definition import ControlProblem
 from epijax.control.problem.dynamics import Policy
-from epijax.control.problem.events import Choices, Setting
+from epijax.control.problem.events import Choices, ChosenValue
 from epijax.core.labels import Axes
 from epijax.runtime.arrays import Array
 
@@ -42,7 +42,7 @@ def chosen_numbers(problem: ControlProblem, policy: Policy) -> Iterator[tuple[st
     for control, values in problem.dynamics.split(policy):
         if isinstance(control, Choices):
             for place, own in control.by_place(control.places, values.ravel()).items():
-                name = control.name if isinstance(control, Setting) else f"{control.name}.{place}"
+                name = control.name if isinstance(control, ChosenValue) else f"{control.name}.{place}"
                 for index in np.ndindex(own.shape):
                     yield control.name, ".".join([name, *map(str, index)]), float(own[index])
 

@@ -12,8 +12,8 @@ from jaxtyping import PyTree
 from epijax.inference.particles import jobs
 from epijax.inference.particles.batches import filters_of, keys_from
 from epijax.inference.particles.points import Likelihood, constrained
+from epijax.inference.particles.reliability import log_mean
 from epijax.inference.particles.state_space import StateSpace
-from epijax.inference.particles.verdict import log_mean
 from epijax.runtime.arrays import Array, Scalar, as_floats
 
 _MOST_STEPS, _REPLICATES = 6, 8

@@ -18,7 +18,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Float, Int, PyTree
 
 from epijax.inference.particles.resampling import picked, systematic
-from epijax.inference.particles.state_space import Dynamics, Particles, fold_in
+from epijax.inference.particles.state_space import ParticleDynamics, Particles, fold_in
 from epijax.runtime.arrays import Array, Scalar
 from epijax.solve.stochastic.channels import ByChannel, rows_of
 
@@ -60,7 +60,7 @@ class Passage(NamedTuple):
     key: Array
 
 
-def first_cloud(dynamics: Dynamics, key: Array, count: int, own: PyTree = None) -> Cloud:
+def first_cloud(dynamics: ParticleDynamics, key: Array, count: int, own: PyTree = None) -> Cloud:
     """The filter at t = 0."""
     return Cloud(dynamics.start(fold_in(key, 0), count, own or {}), jnp.full(count, 1 / count))
 
@@ -90,7 +90,9 @@ def _inherited(primals: PyTree, tangents: PyTree) -> PyTree:
     return _evened(weights, ancestors), (slopes - slopes.mean()) / len(weights)
 
 
-def pass_cell(dynamics: Dynamics, cloud: Cloud, cell: Scalar, key: Array, log_prior: Array | float = 0.0) -> Passage:
+def pass_cell(
+    dynamics: ParticleDynamics, cloud: Cloud, cell: Scalar, key: Array, log_prior: Array | float = 0.0
+) -> Passage:
     """Move and weight a cloud through one cell of time. `log_prior` joins the log likelihood of any report."""
     space = dynamics.space
     particles = dynamics.walked(cloud.particles, cell, fold_in(key, 1))
@@ -138,7 +140,12 @@ def scan_cells(
 
 
 def run_filter(
-    dynamics: Dynamics, cloud: Cloud, key: Array, first: Scalar, stop: Scalar, watch: Callable[[Passage], PyTree]
+    dynamics: ParticleDynamics,
+    cloud: Cloud,
+    key: Array,
+    first: Scalar,
+    stop: Scalar,
+    watch: Callable[[Passage], PyTree],
 ) -> tuple[Cloud, PyTree]:
     """The cloud after the cells from `first` up to `stop`, and what `watch` took from each.
 

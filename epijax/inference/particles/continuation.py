@@ -9,7 +9,7 @@ from epijax.core.trajectory import Status
 from epijax.core.transforms.rewiring import changed
 from epijax.inference.density.problem import Outcome
 from epijax.inference.particles.bootstrap import scan_cells
-from epijax.inference.particles.state_space import Dynamics, Particles, StateSpace, fold_in
+from epijax.inference.particles.state_space import ParticleDynamics, Particles, StateSpace, fold_in
 from epijax.inference.priors.sites import Draw
 from epijax.runtime.arrays import Array, Scalar
 from epijax.solve.stochastic.paths import FIRST, MOVES, run_of_moves
@@ -20,7 +20,7 @@ KEY = "path.key"
 
 def outcome_along_path(space: StateSpace, draw: Draw, stop: Scalar) -> Outcome:
     """`Problem.outcome` for one draw of a stochastic fit. Its random walks are given, so `space` must not hide them."""
-    dynamics, known = Dynamics(space, draw), jnp.asarray(draw[MOVES], float)
+    dynamics, known = ParticleDynamics(space, draw), jnp.asarray(draw[MOVES], float)
     start = dynamics.start(draw[KEY], 1, {})._replace(people=jnp.asarray(draw[FIRST], float)[:, None])
 
     def advance(particles: Particles, cell: Scalar) -> PyTree:

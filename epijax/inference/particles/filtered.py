@@ -22,11 +22,11 @@ from epijax.inference.diagnostics.convergence import as_columns
 from epijax.inference.particles import jobs
 from epijax.inference.particles.batches import filters_of, keys_from
 from epijax.inference.particles.bootstrap import Cloud, Tally
+from epijax.inference.particles.reliability import doubts_about, log_mean
 from epijax.inference.particles.setting import PARTICLES, Setting
-from epijax.inference.particles.state_space import Dynamics, Particles, StateSpace
+from epijax.inference.particles.state_space import ParticleDynamics, Particles, StateSpace
 from epijax.inference.particles.updating import first_revised_cell, settled_cells
 from epijax.inference.particles.values import checked_draws, with_places_for
-from epijax.inference.particles.verdict import doubts_about, log_mean
 from epijax.inference.particles.walks import levels_in
 from epijax.inference.priors.sites import Draw
 from epijax.observe.observations import Observation
@@ -229,7 +229,7 @@ def _reproduction_numbers(model: Model, observations: PyTree, t: Scalar, sizes: 
 
 def _read_samples(fixed: tuple[StateSpace, Callable[..., PyTree]], draw: Draw, samples: Particles) -> PyTree:
     space, reading = fixed
-    dynamics, closing = Dynamics(space, draw), inside(np.float64(1.0))
+    dynamics, closing = ParticleDynamics(space, draw), inside(np.float64(1.0))
 
     def at(inputs: tuple[Array, Particles]) -> PyTree:
         def one(model: Model, observations: PyTree, people: Array) -> PyTree:

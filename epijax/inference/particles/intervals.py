@@ -27,7 +27,7 @@ _DEEPEST = 12.0  # values further below the top say nothing of the interval, and
 _STEPS = np.geomspace(0.7, 0.1, 30)  # of a pass, in posterior standard deviations
 
 
-class Adjusted(NamedTuple):
+class AdjustedInterval(NamedTuple):
     """A smoothed profile on a fine grid, and how far below its top the 95% interval ends."""
 
     grid: np.ndarray
@@ -46,7 +46,7 @@ def _local_quadratic(x: np.ndarray, y: np.ndarray, at: float, nearest: int) -> t
     return coefficients, variance * smoother @ smoother.T
 
 
-def adjusted_profile(x: np.ndarray, y: np.ndarray) -> Adjusted:
+def adjusted_profile(x: np.ndarray, y: np.ndarray) -> AdjustedInterval:
     """The adjusted profile for noisy log likelihoods `y` at `x`."""
     near = np.argsort(-y)[: max(_FEWEST_VALUES, (y > y.max() - _DEEPEST).sum())]
     x, y = x[near], y[near]
@@ -63,9 +63,9 @@ def adjusted_profile(x: np.ndarray, y: np.ndarray) -> Adjusted:
     smooth = np.array([_local_quadratic(x, y, at, nearest)[0][0] for at in grid])
     (_, slope, bend), covariance = _local_quadratic(x, y, grid[smooth.argmax()], nearest)
     if bend >= 0 or smooth.argmax() in (0, len(grid) - 1):  # no top, so only the curve's own error can be allowed for
-        return Adjusted(grid, smooth, CHI_SQUARE_95 / 2 + 2 * np.sqrt(covariance[0, 0]))
+        return AdjustedInterval(grid, smooth, CHI_SQUARE_95 / 2 + 2 * np.sqrt(covariance[0, 0]))
     by_coefficient = np.array([0.0, 1.0, -slope / bend]) / (2 * bend)
-    return Adjusted(grid, smooth, CHI_SQUARE_95 * (0.5 - bend * by_coefficient @ covariance @ by_coefficient))
+    return AdjustedInterval(grid, smooth, CHI_SQUARE_95 * (0.5 - bend * by_coefficient @ covariance @ by_coefficient))
 
 
 def coordinate_of(value: float, value_at: Callable[[float], float], name: str) -> float:

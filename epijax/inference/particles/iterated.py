@@ -14,7 +14,7 @@ from epijax.inference.particles.batches import filters_of, keys_from
 from epijax.inference.particles.bootstrap import Cloud, first_cloud, pass_cell, resampled, scan_cells
 from epijax.inference.particles.points import Likelihood, Points, constrained
 from epijax.inference.particles.resampling import picked, systematic
-from epijax.inference.particles.state_space import Dynamics, StateSpace, fold_in
+from epijax.inference.particles.state_space import ParticleDynamics, StateSpace, fold_in
 from epijax.runtime.arrays import Array, Scalar, as_floats
 from epijax.solve.stochastic.draws import normal_quantile, uniform
 
@@ -43,7 +43,7 @@ def _one_pass(
         return with_own(passage.cloud, swarm), None
 
     swarm, draws, _ = stepped(row["swarm"], row["at_start"], fold_in(key, space.length + 1))
-    dynamics = Dynamics(space, constrained(space.target, jnp.mean(swarm, axis=1), jacobian)[0])
+    dynamics = ParticleDynamics(space, constrained(space.target, jnp.mean(swarm, axis=1), jacobian)[0])
     cloud = scan_cells(advance, with_own(first_cloud(dynamics, key, particles, draws), swarm), 0, stop, space.length)[0]
     return picked(cloud.particles.own, systematic(fold_in(key, space.length + 2), cloud.weights, particles))
 

@@ -10,7 +10,7 @@ from jaxtyping import Float, PyTree
 
 from epijax.inference.particles.bootstrap import Cloud, Passage, Tally, first_cloud, run_filter
 from epijax.inference.particles.resampling import picked, systematic
-from epijax.inference.particles.state_space import Dynamics, Particles, StateSpace, fold_in
+from epijax.inference.particles.state_space import ParticleDynamics, Particles, StateSpace, fold_in
 from epijax.inference.priors.sites import Draw
 from epijax.runtime.arrays import Array, Scalar
 
@@ -31,8 +31,8 @@ class Paths(NamedTuple):
     log_likelihood: Array
 
 
-def _begun(space: StateSpace, particles: int, row: PyTree) -> tuple[Dynamics, Cloud]:
-    dynamics = Dynamics(space, row["draw"])
+def _begun(space: StateSpace, particles: int, row: PyTree) -> tuple[ParticleDynamics, Cloud]:
+    dynamics = ParticleDynamics(space, row["draw"])
     return dynamics, row["cloud"] if "cloud" in row else first_cloud(dynamics, row["key"], particles)
 
 

@@ -12,8 +12,8 @@ from epijax.inference.particles.batches import keys_from
 from epijax.inference.particles.filtered import Filtered, Run, filter_through
 from epijax.inference.particles.iterated import iterate
 from epijax.inference.particles.points import Likelihood, Points, Prior, all_values
+from epijax.inference.particles.reliability import doubts_about, log_mean
 from epijax.inference.particles.setting import Setting
-from epijax.inference.particles.verdict import doubts_about, log_mean
 from epijax.inference.priors.sites import Draw
 from epijax.runtime.errors import InputError
 from epijax.runtime.rows import take_rows

@@ -23,8 +23,8 @@ from epijax.inference.particles.batches import filters_of, keys_from
 from epijax.inference.particles.exploration import Exploration, Trials, explore, tempered
 from epijax.inference.particles.points import Likelihood, Prior, all_values
 from epijax.inference.particles.proposals import Mixture
+from epijax.inference.particles.reliability import doubts_about
 from epijax.inference.particles.setting import Setting
-from epijax.inference.particles.verdict import doubts_about
 from epijax.inference.priors.sites import Draw
 from epijax.runtime.errors import SolveError
 from epijax.runtime.rows import take_rows, write_rows

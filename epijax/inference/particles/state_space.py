@@ -115,7 +115,7 @@ class Particles(NamedTuple):
         return self.people.shape[-1]
 
 
-class Dynamics:
+class ParticleDynamics:
     """A state space at one draw of its parameters. It lives inside a trace."""
 
     def __init__(self, space: StateSpace, draw: Draw) -> None:

@@ -58,7 +58,7 @@ class Standing(NamedTuple):
     bulletins: dict[tuple[str, str], Bulletins]
 
 
-class Instant(NamedTuple):
+class Moment(NamedTuple):
     """What one stop did.
 
     Attributes:
@@ -212,7 +212,7 @@ class Agenda:
 
     def act(
         self, standing: Standing, t: Scalar, cause: Array, values: Values, *, rounded: Rounding | None = None
-    ) -> Instant:
+    ) -> Moment:
         """Carry out what the run has stopped for, and let the rules that are watching decide.
 
         Args:
@@ -241,7 +241,7 @@ class Agenda:
             states[name], switched = rule.act(before, t, cause == number, may_decide, conditions[name])
             entries[name] = jnp.where(switched, before.switched, -1.0), states[name].level
             is_corner |= switched.any()
-        return Instant(standing._replace(rules=states), values, moved, entries, is_corner)
+        return Moment(standing._replace(rules=states), values, moved, entries, is_corner)
 
     def _true(self, series: Series, values: Values, totals: Totals) -> Array:
         if series.is_flow:

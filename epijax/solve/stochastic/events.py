@@ -36,7 +36,7 @@ Advance = Callable[[Model, Scalar, Scalar, Scalar, ByCell, ByChannel, PRNGKeyArr
 the new moves and the least rate."""
 
 
-class _Carry(NamedTuple):
+class _LeapState(NamedTuple):
     """A run so far.
 
     Attributes:
@@ -90,13 +90,13 @@ class RunWithEvents:
         start, zero, none = jnp.asarray(times[0], float), jnp.zeros(()), jnp.zeros(len(self.channels.sources))
         series = jax.tree.map(lambda own: jnp.zeros((len(times), len(own))), (first, none))
         past = (standing, (start, standing.totals), series, agenda.empty_lists(len(times)))
-        carry = _Carry(np.uint32(0), start, start, zero + NOTHING, zero, first, none, zero, *past)  # type: ignore[arg-type]
+        carry = _LeapState(np.uint32(0), start, start, zero + NOTHING, zero, first, none, zero, *past)  # type: ignore[arg-type]
 
-        def is_over(carry: _Carry) -> Array:
+        def is_over(carry: _LeapState) -> Array:
             has_failed = ~jnp.isfinite(carry.t + carry.lowest) | (carry.total.sum() >= self.most_moves)
             return (carry.output >= len(times)) | agenda.stopped(carry.standing) | has_failed
 
-        def one_pass(carry: _Carry) -> _Carry:
+        def one_pass(carry: _LeapState) -> _LeapState:
             pulse_key, step_key = jax.random.split(jax.random.fold_in(key, carry.passes))
             carry = self._act(agenda, model, carry._replace(passes=carry.passes + 1), pulse_key)
             return self._step(agenda, carry, times, is_over(carry), step_key)
@@ -109,7 +109,7 @@ class RunWithEvents:
         run = run_of(model, jnp.asarray(times, float), states=states, flows=flows, switches=switches)
         return run, carry.lowest + 0 * carry.t, carry.total.sum()
 
-    def _act(self, agenda: Agenda, model: Model, carry: _Carry, key: PRNGKeyArray) -> _Carry:
+    def _act(self, agenda: Agenda, model: Model, carry: _LeapState, key: PRNGKeyArray) -> _LeapState:
         rounded = None if self.noiseless else functools.partial(_whole_people, key)
         values = self.channels.compartments(model, carry.cells)
         instant = agenda.act(carry.standing, carry.t, carry.cause, values, rounded=rounded)
@@ -126,7 +126,9 @@ class RunWithEvents:
             lists=agenda.listed(carry.lists, *jax.tree.map(lambda own: own[None], (carry.t, instant.entries))),
         )
 
-    def _step(self, agenda: Agenda, carry: _Carry, times: np.ndarray, is_over: Array, key: PRNGKeyArray) -> _Carry:
+    def _step(
+        self, agenda: Agenda, carry: _LeapState, times: np.ndarray, is_over: Array, key: PRNGKeyArray
+    ) -> _LeapState:
         t, standing, model = carry.t, carry.standing, agenda.model(carry.standing)
         output_time = jnp.asarray(times, float)[jnp.minimum(carry.output, len(times) - 1).astype(int)]
         goal, cause = agenda.next_stop(standing, output_time)
@@ -162,7 +164,7 @@ class RunWithEvents:
     def _watched(self, agenda: Agenda, moves: ByChannel) -> Values:
         return dict(agenda.watched_totals({name: own[0] for name, own in self.channels.flows(moves[None]).items()}))
 
-    def _until_crossing(self, agenda: Agenda, model: Model, carry: _Carry) -> Scalar:
+    def _until_crossing(self, agenda: Agenda, model: Model, carry: _LeapState) -> Scalar:
         """How soon a watched condition would turn true, if it went on changing as it is expected to now."""
         channels, standing = self.channels, carry.standing
         rates = channels.rates(model, carry.t, carry.cells) if self.drifts else jnp.zeros_like(carry.total)
