@@ -176,3 +176,9 @@ def test_quiet_periods_end_where_the_wave_begins():
     ((first, stop, wave),) = quiet_periods(daily_counts(ej.Incidence("onset", counts).data))
     assert (first, stop, wave) == (20, 80, True)
     assert not quiet_periods(np.full(100, 3.0))
+
+
+def test_zeros_as_a_small_outbreak_fades_stay_data_though_less_than_a_week_follows():
+    counts = [1, 2, 4, 3, 6, 5, 9, 12, 14, 12, 13, 11, 7, 6, 7, 4, 1, 0, 2, 0, 0, 0, 0, 1, 0, 2, 0]
+    cases = pd.Series(counts, pd.date_range("2030-01-07", periods=len(counts)), float)
+    assert ej.Incidence("onset", cases, closed="auto").checks == ()

@@ -176,8 +176,10 @@ def _is_implausible(counts: _ReportedCounts, rows: np.ndarray, start: int, stop:
         level = np.fmin.reduce(counts.values[stop : stop + 3]) * (stop < counts.week) * (counts.days == 1)
         zeros = rows[counts.values[rows] == 0]
         surprise = scatter.surprise_below(counts.values[zeros], level / (stop + 1), counts.spread[zeros])
-    else:
-        surprise = counts.surprise[rows]
+    else:  # near the end there is no later week to set the level, but it is not above every later report
+        later = slice(stop, stop + counts.week)
+        highest = np.fmax.reduce(counts.values[later] / counts.exposure[later]) * counts.exposure[rows]
+        surprise = scatter.surprise_below(counts.values[rows], np.fmin(counts.mean[rows], highest), counts.spread[rows])
     most = max(1, round(_FASTEST_DECLINE / counts.days))
     return bool(np.sort(surprise)[-most:].sum() > np.log(counts.size / scatter.FALSE_ALARMS))
 
