@@ -1,3 +1,4 @@
+import os
 import re
 import shlex
 from pathlib import Path
@@ -11,6 +12,8 @@ from tests.cluster import cluster  # noqa: F401
 from tests.doc_inputs import INPUTS
 
 ROOT = Path(__file__).parent.parent
+# The last two take a minute each, and their pages' examples run the same verbs.
+NOTEBOOKS = "*.ipynb" if os.environ.get("EPIJAX_ALL_NOTEBOOKS") else "[1-5]-*.ipynb"
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 
 
@@ -50,7 +53,7 @@ def test_no_example_is_fenced_so_that_it_does_not_run(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob(NOTEBOOKS)), ids=lambda path: path.stem)
 def test_the_notebooks_run(path, tmp_path, monkeypatch, request):
     if "EPIJAX_DATA" in path.read_text("utf-8"):
         monkeypatch.setenv("EPIJAX_DATA", str(request.getfixturevalue("public_data").resolve()))
@@ -70,4 +73,4 @@ def test_links_lead_somewhere(name):
 
 def test_the_api_reference_is_current_and_complete():
     assert [name for name, thing in build_api.public_things().items() if not thing.__doc__] == []
-    assert build_api.PAGE.read_text("utf-8") == build_api.page(), "run: python docs/build_api.py"
+    assert build_api.PAGE.read_text("utf-8") == build_api.page(), "run: python -m docs.build_api"

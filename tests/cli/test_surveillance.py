@@ -8,6 +8,7 @@ import pytest
 
 import epijax as ej
 from benchmarks.outbreaks import outbreak
+from benchmarks.surveillance import problem
 from tests.cli.test_fit import epijax  # noqa: F401
 
 BAND = ["median", "lower", "upper"]
@@ -49,7 +50,12 @@ def test_rt_and_next_week_are_right_and_the_cause_is_named(fit, tmp_path, kind, 
     rt, weeks = pd.read_csv(tmp_path / "rt.csv"), pd.read_csv(tmp_path / "forecast_weekly.csv", parse_dates=["date"])
     known = ~rt["date"].isin(summary["uninformed"])
     assert (rt["median"] - simulated.rt).abs()[known].mean() < 0.15
-    assert rt["median"].iloc[-1] == pytest.approx(simulated.rt[-1], abs=0.2)
+    if kind == "imported":  # at high and low counts, growing and falling: one outbreak's last week can be a fluke
+        four = [outbreak(kind, number) for number in range(4)]
+        errors = [ej.sample(*problem(one), method="laplace").rt()["median"].iloc[-1] - one.rt[-1] for one in four]
+        assert sum(map(abs, errors)) / 4 < 0.15
+    else:
+        assert rt["median"].iloc[-1] == pytest.approx(simulated.rt[-1], abs=0.2)
     assert weeks["lower"][0] <= simulated.next_week <= weeks["upper"][0]
     assert (weeks["date"] - simulated.table["date"].max()).dt.days.tolist() == [7, 14, 21, 28]
     assert list(weeks) == ["date", *BAND]

@@ -25,7 +25,8 @@ def test_zeros_and_batch_reports_converge_on_the_defaults():
     zeros = [0, 0, 1, 0, 0, 0, 0, 2, 0, 0, 0, 0, 0, 1] + [0] * 14
     batches = [0, 0, 0, 0, 40, 0, 0, 0, 0, 0, 0, 0, 0, 130, 0, 0, 0, 95, 0, 0, 0, 0, 0, 0, 0, 310, 0, 0]
     for cases in (zeros, batches):
-        assert_converged(ej.sample(*default_problem(pd.Series(cases), Assumptions(population=1e5))))
+        as_they_stand = {"closed": False, "outliers": False}
+        assert_converged(ej.sample(*default_problem(pd.Series(cases), Assumptions(population=1e5), **as_they_stand)))
 
 
 @pytest.mark.filterwarnings("ignore::epijax.EpijaxWarning")

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from epijax.core.flows import Flow, State
 from epijax.core.model import Model, Transform
+from epijax.core.parameters import unknowns, with_parameters
 from epijax.core.parts import resolve
 from epijax.core.schedules import Tabulated
 from epijax.core.transforms.by_group import CountParameter
@@ -128,8 +129,15 @@ def with_imports(model: Model, imports: CountParameter = None, *, into: str | No
         return WithIntroductions(model, None, target)
     is_by_group = (
         isinstance(imports, pd.Series)
-        and model.shape
-        and set(imports.index) <= {label for labels in model.axes.values() for label in labels}
+        and not isinstance(imports.index, pd.DatetimeIndex)
+        and set(imports.index) <= _group_labels(model)
     )
     is_series = isinstance(imports, pd.Series) and not is_by_group
     return WithImports(model, ImportedCases.of(imports) if is_series else imports, target)
+
+
+def _group_labels(model: Model) -> set[object]:
+    known = with_parameters(
+        model, {name: 0.0 for name in unknowns(model) if name.startswith(("initial.", "population"))}
+    )
+    return {label for labels in known.axes.values() for label in labels}

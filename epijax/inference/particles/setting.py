@@ -37,7 +37,6 @@ from epijax.solve.engine import Method
 from epijax.solve.steppers.grid import Times
 from epijax.solve.stochastic.channels import Channels
 from epijax.solve.stochastic.leaps import SCHEMES
-from epijax.solve.stochastic.simulate import check_whole_people, stochastic_solver
 
 PARTICLES = 2000
 _TAIL_OF_A_DELAY = 1e-5
@@ -66,6 +65,8 @@ class Setting:
             raise InputError(f'stochastic must be "binomial" or "euler"; got {scheme!r}.{hint}')
         require_model(model, verb)
         if not model.__is_ode__:
+            from epijax.solve.stochastic.simulate import check_whole_people  # which imports diffrax
+
             check_whole_people(model)
         if has_events(model):
             raise InputError(
@@ -117,6 +118,8 @@ class Setting:
 
     def substeps(self, draw: Draw, *, final: bool = True) -> int:
         """The steps in a cell of time, as `simulate_stochastic` takes them. A given step is judged only if `final`."""
+        from epijax.solve.stochastic.simulate import check_whole_people, stochastic_solver  # which imports diffrax
+
         times = Times(self.study.timeline.horizon, self.study.timeline.cell)
         with TRACING:
             realised = realise(self.hidden.model, draw, times.until)

@@ -69,3 +69,10 @@ def test_a_batch_has_gradients_when_a_flow_is_the_same_in_every_run():
     slopes = jax.jit(jax.grad(lambda betas: jax.vmap(cases, (0, None))(betas, True).sum()))(betas)
     value = jax.jit(cases, static_argnums=1)
     np.testing.assert_allclose(slopes, [(value(b + 1e-6, False) - value(b - 1e-6, False)) / 2e-6 for b in betas], 1e-6)
+
+
+@pytest.mark.parametrize("index", [DATES, range(1, 31)])
+def test_a_series_is_added_to_a_model_whose_first_cases_are_unknown(index):
+    model = ej.models.SEIR(0.125, 1 / 3, 1 / 4, population=1e6, initial={"I": dist.LogNormal(3, 1)})
+    imported = ej.with_parameters(ej.with_imports(model, pd.Series(np.arange(30.0), index)), {"initial.I": 1})
+    np.testing.assert_allclose(ej.simulate(imported, 30).flow("importation"), np.arange(30), atol=1e-9)
