@@ -22,7 +22,7 @@ from epijax.inference.density.problem import Study
 from epijax.inference.diagnostics.convergence import as_columns, convergence
 from epijax.inference.optimisers.best_fit import STARTS, accurate_mode
 
-SERIES, CHAINS, WARM_UP = 4 if QUICK else 16, 16, 400
+SERIES, CHAINS, WARM_UP = 2 if QUICK else 8, 16, 400
 
 
 @eqx.filter_jit

@@ -32,7 +32,7 @@ class Course(NamedTuple):
     last_change: Array
 
 
-class Search(NamedTuple):
+class CrossingSearch(NamedTuple):
     """How the search for a crossing stands.
 
     Attributes:
@@ -50,7 +50,7 @@ class Verdict(NamedTuple):
     is_taken: Flag
     is_found: Flag
     shift: Scalar
-    search: Search
+    search: CrossingSearch
 
 
 def _highest(arrays: Sequence[Array]) -> Array:
@@ -91,7 +91,7 @@ def _missed_top(own: Course, length: Scalar) -> Array:
 def judge(
     courses: Sequence[Course],
     span: tuple[Scalar, Scalar, Scalar],
-    search: Search,
+    search: CrossingSearch,
     is_aimed: Flag,
     instant: Scalar,
     near: float,
@@ -125,5 +125,5 @@ def judge(
     goes_on_halving = (search.halving > 0) & (length > instant) & (overshoot < -length / 2)
     onward = jnp.where(is_aimed & ~is_found, jnp.where(goes_on_halving, end + length / 2, newton), NEVER)
     halving = jnp.where(is_taken, is_aimed & ~is_found & goes_on_halving, must_halve)
-    search = Search(jnp.where(is_taken, onward, back), halving.astype(float))
+    search = CrossingSearch(jnp.where(is_taken, onward, back), halving.astype(float))
     return Verdict(is_taken, is_found, jnp.where(is_near, beyond - end, 0.0), search)

@@ -35,7 +35,7 @@ from epijax.runtime.jaxprs import Trace
 from epijax.runtime.trees import Tree
 from epijax.solve.accuracy import relative_gap
 from epijax.solve.events.agenda import NOTHING, Agenda, Standing
-from epijax.solve.events.crossings import NEAR, Course, Flag, Search, judge, overshoot_of
+from epijax.solve.events.crossings import NEAR, Course, CrossingSearch, Flag, judge, overshoot_of
 from epijax.solve.events.history import Totals
 from epijax.solve.events.rules import RuleState, resolution
 from epijax.solve.events.shadow import Shadow
@@ -76,7 +76,7 @@ class _Clock(NamedTuple):
     cause: Array
     output: Scalar
     left: Scalar
-    search: Search
+    search: CrossingSearch
 
 
 class _Carry(NamedTuple):
@@ -138,7 +138,7 @@ class _Stepper:
 
     def initial(self, knots: int) -> _Carry:
         flows = structure_of(self.model).flows
-        start = _Clock(self.times[0], np.asarray(NOTHING), 0.0, 1.0, Search(NEVER, 0.0))
+        start = _Clock(self.times[0], np.asarray(NOTHING), 0.0, 1.0, CrossingSearch(NEVER, 0.0))
         return _Carry(
             jax.tree.map(lambda own: jnp.asarray(own, float), start),
             self.first,
