@@ -20,14 +20,13 @@ from epijax.inference.density.draws import constrain
 from epijax.inference.density.log_density import potential
 from epijax.inference.diagnostics.solver_error import DRAWS_CHECKED, reference_run, rows_to_check
 from epijax.inference.priors.sites import Draw
-from epijax.runtime.arrays import float_type
 from epijax.solve.accuracy import discrepancy, status_of, tolerance
 
 _FINDING_R0 = threading.Lock()
 
 
 class Inspection(NamedTuple):
-    """A few positions, worked out at the process's own precision and compared with the reference solution."""
+    """A few positions, worked out in float64 and compared with the reference solution."""
 
     potential: Any
     solver_error: Any
@@ -82,7 +81,7 @@ def sample_stack(stack: Stack, effort: Effort, precision: str, tick: Callable[[i
     error, wanted = _error_at_mode(stack, _inspect(stack, modes.frame, _near_the_mode(stack)))
     inputs = (stack, modes.frame, modes.value)
     with contextlib.ExitStack() as context:
-        if precision != float_type().name:
+        if precision == "float32":
             inputs = eqx.combine(_in_float32(stack, modes.frame, modes.value), eqx.filter(inputs, eqx.is_array, True))
             context.enter_context(jax.enable_x64(False))
         frame, records = draw_each(*inputs, wanted, effort, tick)

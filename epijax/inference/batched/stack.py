@@ -16,7 +16,7 @@ from epijax.inference.density.problem import Study
 from epijax.inference.optimisers.centring import mask_of
 from epijax.inference.optimisers.mode import scale_coordinates
 from epijax.inference.priors.sites import Draw
-from epijax.runtime.arrays import Array, as_floats
+from epijax.runtime.arrays import Array, along_first_axis, as_floats
 from epijax.runtime.kernels import compiled
 from epijax.runtime.threads import on_cpu
 
@@ -123,8 +123,4 @@ def each_factorising(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 def where(chosen: Array, new: PyTree, old: PyTree) -> PyTree:
     """The `new` rows where they are `chosen`, in every array."""
-
-    def select(new: jax.Array, old: jax.Array) -> jax.Array:
-        return jnp.where(chosen.reshape(chosen.shape + (1,) * (new.ndim - chosen.ndim)), new, old)
-
-    return jax.tree.map(select, new, old)
+    return jax.tree.map(lambda new, old: jnp.where(along_first_axis(chosen, new), new, old), new, old)
