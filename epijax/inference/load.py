@@ -11,7 +11,7 @@ from epijax.core.parameters import normalise
 from epijax.inference.density.problem import Study
 from epijax.inference.priors.sites import prepare_with_priors
 from epijax.inference.results.posterior import Posterior
-from epijax.inference.storage.files import first_draws_expectation, first_draws_log_likelihood, read
+from epijax.inference.storage.files import at_first_draw, read
 from epijax.inference.storage.rebuild import Rebuilder, with_defaults
 from epijax.runtime.errors import InputError, unknown_name
 
@@ -100,7 +100,7 @@ def _assemble(description: Mapping[str, Any], arrays: Mapping[str, Any], rebuild
 
 
 def _check_same_code(posterior: Posterior, saved: list[np.ndarray]) -> None:
-    for seen, then, now in zip(posterior.observations, saved, first_draws_expectation(posterior), strict=True):
+    for seen, then, now in zip(posterior.observations, saved, at_first_draw(posterior, "expected"), strict=True):
         peak = np.max(np.abs(then), where=np.isfinite(then), initial=0.0)
         if not np.allclose(now, then, rtol=0, atol=_SAME_CODE * peak, equal_nan=True):
             raise InputError(
@@ -110,7 +110,7 @@ def _check_same_code(posterior: Posterior, saved: list[np.ndarray]) -> None:
 
 
 def _check_same_noise(posterior: Posterior, saved: list[np.ndarray]) -> None:
-    for seen, then, now in zip(posterior.observations, saved, first_draws_log_likelihood(posterior), strict=True):
+    for seen, then, now in zip(posterior.observations, saved, at_first_draw(posterior, "log_likelihood"), strict=True):
         is_users = not type(seen.noise).__module__.startswith("epijax.")
         if is_users and not np.allclose(now, then, rtol=_SAME_NOISE, atol=_SAME_NOISE, equal_nan=True):
             raise InputError(

@@ -68,18 +68,14 @@ def _description(posterior: "Posterior") -> dict[str, Any]:
     description["variables"] = {group: list(getattr(posterior, field)) for field, group in _GROUPS.items()}
     description["needs"] = {"classes": describer.classes, "parameters": list(describer.supplied)}
     if describer.classes or describer.supplied:
-        description["expected"] = describer.describe(first_draws_expectation(posterior))
-        description["log_likelihood"] = describer.describe(first_draws_log_likelihood(posterior))
+        for field in ("expected", "log_likelihood"):
+            description[field] = describer.describe(at_first_draw(posterior, field))
     return description
 
 
-def first_draws_expectation(posterior: "Posterior") -> list[np.ndarray]:
-    series = zip(posterior.replay()[1].expected, posterior.observations, strict=True)
-    return [np.asarray(expected[0, : len(seen.data.values)]) for expected, seen in series]
-
-
-def first_draws_log_likelihood(posterior: "Posterior") -> list[np.ndarray]:
-    series = zip(posterior.replay()[1].log_likelihood, posterior.observations, strict=True)
+def at_first_draw(posterior: "Posterior", field: str) -> list[np.ndarray]:
+    """The first draw's "expected" values or "log_likelihood", for the rows of each series."""
+    series = zip(getattr(posterior.replay()[1], field), posterior.observations, strict=True)
     return [np.asarray(rows[0, : len(seen.data.values)]) for rows, seen in series]
 
 
