@@ -1,8 +1,10 @@
+import jax
 import numpy as np
 import pytest
 from scipy import sparse
 
 import epijax as ej
+from epijax.core.transforms.routes import Routes
 from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import prepare
 from tests.models.equations import slope_of
@@ -24,15 +26,46 @@ def random_movement(count, *, hub=False):
     return movement * (1 - np.eye(count))
 
 
+def layout_of(routes):
+    if routes.senders is None:
+        return "scatter" if routes.table is None else "matrix"
+    return "gathers" if routes.unmatched is None else "gathers and scatter"
+
+
+def ring(count):
+    return sum(rate * np.roll(np.eye(count), offset, axis=1) for rate, offset in [(0.1, 1), (0.02, -1), (0.05, 7)])
+
+
+def star(count):
+    return np.pad(np.linspace(0.01, 0.1, count - 1)[:, None], ((1, 0), (0, count - 1)))
+
+
 @pytest.mark.parametrize(
-    ("count", "hub", "layout"), [(4, False, "matrix"), (80, False, "gathers"), (80, True, "scatter")]
+    ("movement", "layout"),
+    [
+        (random_movement(4), "matrix"),
+        (ring(80), "gathers"),
+        (random_movement(80, hub=True), "gathers and scatter"),
+        (star(80), "scatter"),
+    ],
 )
-def test_every_layout_gives_the_metapopulation_equations(count, hub, layout):
-    movement, state = random_movement(count, hub=hub), np.random.default_rng(0).uniform(10, 90, (2, count))
+def test_every_layout_gives_the_metapopulation_equations_and_their_derivatives(movement, layout):
+    count = len(movement)
+    state, weights = np.random.default_rng(0).uniform(10, 90, (2, 2, count))
     model = ej.patches(SIS, groups=range(count), population=state.sum(0), movement=sparse.coo_array(movement))
-    routes = model.routes
-    assert layout == ("scatter" if routes.table is None else "matrix" if routes.senders is None else "gathers")
+    assert layout_of(model.routes) == layout
     np.testing.assert_allclose(slope_of(model)(state), expected(state, movement))
+    shares = movement / np.maximum(movement.sum(1), 1e-300)[:, None]
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        slopes = jax.jit(jacobian(lambda leavers: (model.routes.spread(leavers) * weights).sum(1)))(state)
+        np.testing.assert_allclose(slopes.sum(0), weights @ shares.T)
+
+
+def test_routes_that_were_saved_without_permutations_still_move_people():
+    senders, table = np.array([[1, 0, 0], [2, 0, 0]]), np.array([[1.0, 0.25, 0.75], [1.0, 0.0, 0.0]])
+    routes = Routes(3, np.array([0, 0, 1, 2]), np.array([1, 2, 0, 0]), np.array([0.25, 0.75, 1, 1]), table, senders)
+    np.testing.assert_allclose(routes.spread(np.array([4.0, 10.0, 20.0])), [30, 1, 3])
+    np.testing.assert_allclose(jax.grad(lambda leavers: routes.spread(leavers)[2])(np.ones(3)), [0.75, 0, 0])
 
 
 @pytest.mark.parametrize("by_route", [False, True])
