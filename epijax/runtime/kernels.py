@@ -31,8 +31,9 @@ from epijax.runtime.threads import core_count, current_device, on_cpu, stop_if_a
 from epijax.runtime.trace_cache import traced_once
 from epijax.runtime.trees import is_distribution
 
+_PASSES = "xla_disable_hlo_passes"
 # Each is about a fifth faster. Chunks already keep every core busy, so splitting an operation only adds hand-overs.
-_BATCHES_ON_CPU = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_BATCHES_ON_CPU = {"xla_cpu_prefer_vector_width": 512, _PASSES: "cpu-parallel-task-assigner"}
 # A fit's loop is hundreds of small operations, which XLA would hand to other threads and to a library of its own.
 _SMALL_OPERATIONS_ON_CPU = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 # A kernel is mostly small operations. These halve the time to compile them, and let XLA make one loop of them all.
@@ -42,9 +43,9 @@ _KERNELS_ON_CPU = {
     "xla_llvm_disable_expensive_passes": True,
 }
 # XLA would cut each sum into several operations, which only float32's rounding needs.
-_IN_FLOAT64 = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_IN_FLOAT64 = {_PASSES: "tree_reduction_rewriter"}
 _BRIEF = {"xla_backend_optimization_level": 1}
-_LENGTHY = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_prefer_vector_width": 512}
+_LENGTHY = _BATCHES_ON_CPU | {"xla_cpu_multi_thread_eigen": False}
 _unknown_options: set[str] = set()
 _MOST_KEPT = 64
 _kept: collections.OrderedDict[Any, Future] = collections.OrderedDict()
@@ -113,6 +114,12 @@ def _flat(function: Callable[..., PyTree], *bound: PyTree) -> Callable[..., PyTr
     return flat
 
 
+def _joined(*sets: dict[str, Any]) -> dict[str, Any]:
+    """All these options, and all the passes that they switch off."""
+    passes = ",".join(own[_PASSES] for own in sets if _PASSES in own)
+    return {name: passes if name == _PASSES else value for own in sets for name, value in own.items()}
+
+
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
     """Compile with those of the options that this version of XLA has."""
     while True:
@@ -162,6 +169,8 @@ class Kernel:
     ) -> None:
         static, self._arrays = _split(fixed)
         self._device, self._calls = current_device(), itertools.count()
+        # Many kernels are called once or never. On a CPU, to copy small arrays costs as much as to pass them often.
+        self._calls_before_copying = 32 if on_cpu() and sum(own.size for own in self._arrays) < 10_000 else 1
         arguments = (self._arrays, *examples)
         inputs, layout = jax.tree.flatten(arguments)
         key = (function, static, layout, tuple((x.shape, x.dtype) for x in inputs), self._device)
@@ -169,8 +178,8 @@ class Kernel:
             if key not in _kept:
                 identity = (function, jax.tree.unflatten(*static))
                 lowered = jax.jit(traced_once(_flat(function, static), arguments, identity)).lower(*arguments)
-                options = _KERNELS_ON_CPU | (_IN_FLOAT64 if float_type() == np.float64 else {})
-                options |= _BRIEF if brief else _LENGTHY if lengthy else {}
+                by_type = _IN_FLOAT64 if float_type() == np.float64 else {}
+                options = _joined(_KERNELS_ON_CPU, by_type, _BRIEF if brief else _LENGTHY if lengthy else {})
                 _kept[key] = _compilers.submit(_compile, lowered, options if on_cpu() else {})
                 if len(_kept) > _MOST_KEPT:
                     _kept.popitem(last=False)
@@ -179,7 +188,7 @@ class Kernel:
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         stop_if_abandoned()
-        if next(self._calls) == 1:  # many kernels are called once or never
+        if next(self._calls) == self._calls_before_copying:
             self._arrays = jax.device_put(self._arrays, self._device)
         return self._compiled.result()(self._arrays, *arguments)
 

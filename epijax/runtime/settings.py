@@ -8,7 +8,7 @@ from typing import Any
 
 # XLA's CPU back end compiles a loop into one kernel only below this size, and otherwise dispatches it
 # operation by operation, which is 10 to 30 times slower for a solver's step.
-_LOOP_OPTION = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
+_LOOP_OPTION = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=8000000"
 
 trace_folder: Path | None = None
 """Where `runtime.trace_cache` keeps traced functions, if anywhere."""

@@ -48,6 +48,9 @@ class _Range(NamedTuple):
 
 
 def _range(values: Float[Array, "time *group"], batched: bool = False) -> _Range:
+    if isinstance(values, np.ndarray):  # NumPy's max does show a NaN
+        highest = values.max(axis=0)
+        return _Range(lowest := values.min(axis=0), highest, lowest + highest)
     if not (is_traced(values) and (batched or values[0].size >= _WIDE) and on_cpu()):
         return _Range(values.min(axis=0), values.max(axis=0), values.sum(axis=0))
 
@@ -65,15 +68,24 @@ def _floor(run: Trajectory) -> Scalar:
     return people * np.finfo(float_type()).eps / tolerance() + np.finfo(float_type()).tiny
 
 
-def discrepancy(run: Trajectory, other: Trajectory, *, batched: bool = False) -> Scalar:
-    """The largest gap between two runs, as a fraction of the peak of the compartment or flow it is in."""
-    xp = namespace(run, other)
-    floor = _floor(run)
-    pairs = zip(jax.tree.leaves((run.states, run.flows)), jax.tree.leaves((other.states, other.flows)), strict=True)
-    gaps, finite = [], True
-    for values, others in pairs:
+def extremes(run: Trajectory) -> Trajectory:
+    """A run in NumPy cut down to three rows that have the same peaks: its first values, its lowest and its highest."""
+    states, flows = jax.tree.map(lambda own: np.stack([own[0], *_range(own)[:2]]), (run.states, run.flows))
+    return dataclasses.replace(run, states=states, flows=flows)
+
+
+def discrepancy(run: Trajectory, other: Trajectory, *, batched: bool = False, like: Trajectory | None = None) -> Scalar:
+    """The largest gap between two runs, as a fraction of the peak of the compartment or flow it is in.
+
+    The peaks are those of `run`, or of one that it is `like`.
+    """
+    xp, like = namespace(run, other), run if like is None else like
+    floor, gaps, finite = _floor(like), [], True
+    for values, others, sizes in zip(
+        *(jax.tree.leaves((own.states, own.flows)) for own in (run, other, like)), strict=True
+    ):
         apart = _range(values - others, batched)
-        gaps.append((xp.maximum(apart.highest, -apart.lowest) / _range(values, batched).peaks(floor)).max())
+        gaps.append((xp.maximum(apart.highest, -apart.lowest) / _range(sizes, batched).peaks(floor)).max())
         finite &= xp.isfinite(apart.total.sum())
     gap = xp.where(finite, xp.stack(gaps).max(), np.inf)
     if run.switches and other.switches:  # if a rule stops both runs, a finer step will not help

@@ -4,7 +4,6 @@ An adaptive run chooses the steps, and a second run halves each. Their gap estim
 a fit or a plan the steps are then frozen, as few as will hold the tolerance, for `steppers.spanning` to replay.
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -18,9 +17,10 @@ from epijax.core.model import Model
 from epijax.core.schedules import Ramp, Seasonal, Spline, schedules_in
 from epijax.core.trajectory import Trajectory
 from epijax.core.validation.structure import structure_of
-from epijax.runtime.arrays import Array, Scalar, as_floats
+from epijax.runtime.arrays import as_floats
 from epijax.runtime.kernels import Kernel
-from epijax.solve.accuracy import discrepancy, halving_error, status_of, tolerance
+from epijax.runtime.trees import changed
+from epijax.solve.accuracy import discrepancy, extremes, halving_error, status_of, tolerance
 from epijax.solve.steppers.dense import Taken, solve_densely
 from epijax.solve.steppers.field import Keep
 from epijax.solve.steppers.grid import Times, breaks_of, make_grid
@@ -59,7 +59,8 @@ class _Runs:
     def __init__(self, model: Model, times: Times, keep: Keep) -> None:
         self._knots = np.asarray(make_grid(model, np.array([0.0, times.until])).edges)
         self._room = _ROOM * (len(times.values) * times.substeps() + len(breaks_of(model)))
-        self._solve = Kernel(solve_densely, (model, times, keep and tuple(keep)), *self._arguments(self._knots, 0))
+        fixed = (model, times, keep and tuple(keep))
+        self._solve = Kernel(solve_densely, fixed, *self._arguments(self._knots, 0), lengthy=True)
 
     def adaptive(self) -> tuple[Trajectory, Taken] | None:
         """The run and its steps, unless it takes too many."""
@@ -76,9 +77,9 @@ class _Runs:
         return padded, np.int32(len(edges) - 1), np.int32(parts), as_floats(_STEP_TOLERANCE * tolerance())
 
 
-@jax.jit
-def _compared(run: Trajectory, other: Trajectory) -> tuple[Scalar, Array]:
-    return discrepancy(run, other), status_of(run)
+def _in_numpy(run: Trajectory) -> Trajectory:
+    """On a CPU this copies nothing. NumPy compares two runs in a third of XLA's time, with nothing to compile."""
+    return jax.tree.map(np.asarray, run)
 
 
 def solve_in_long_steps(model: Model, times: Times, keep: Keep) -> Trajectory | None:
@@ -90,11 +91,12 @@ def solve_in_long_steps(model: Model, times: Times, keep: Keep) -> Trajectory | 
         (coarse, taken), earlier_gap = found, np.inf
         for parts in _PARTS:
             run = runs.on(taken.edges, parts)
-            gap, status = _compared(run, coarse)
-            error = halving_error(float(gap), earlier_gap, structure_of(model).rough)
-            if error <= tolerance():
-                return dataclasses.replace(run, error=jax.device_put(as_floats(error)), status=status)
-            coarse, earlier_gap = run, float(gap)
+            scale = extremes(coarse := _in_numpy(coarse))  # while the finer run is under way
+            gap = float(discrepancy(fine := _in_numpy(run), coarse, like=scale))
+            if (error := halving_error(gap, earlier_gap, structure_of(model).rough)) <= tolerance():
+                status = status_of(changed(fine, flows={}))  # the gap shows that they are finite
+                return changed(run, error=jax.device_put(as_floats(error)), status=jax.device_put(status))
+            coarse, earlier_gap = run, gap
     return None
 
 
@@ -118,7 +120,7 @@ def place_steps(models: Sequence[Model], times: Times, keep: Keep, least: int = 
         cuts = cuts_by_effort(breaks, grid, effort)
         if len(cuts) > 0.8 * len(grid) * times.substeps():
             return None
-        error = max(float(_compared(runs.on(cuts, 2), runs.on(cuts, 1))[0]) for runs in each)
+        error = max(float(discrepancy(*(_in_numpy(runs.on(cuts, parts)) for parts in (2, 1)))) for runs in each)
         if trial and error <= _AIM * tolerance() and len(cuts) >= least:
             return tuple(cuts.tolist())
         change = np.clip((error / (0.9 * _AIM * tolerance())) ** (1 / ORDER), 0.8, 2.0)

@@ -92,3 +92,11 @@ def test_the_coefficients_are_those_of_diffrax():
     np.testing.assert_allclose(
         [*tsit5.NODES[1:], *tsit5.ERROR_WEIGHTS], [*tableau.c[:-1], *tableau.b_error], rtol=1e-15
     )
+
+
+@pytest.mark.parametrize("days", [1, 3, 11])
+def test_long_steps_fill_every_output_of_a_short_run(days):
+    model, exact = normalise(seir(0.1, 0.1)), oracles.seir(0.1, 0.1, 0.2, until=days)
+    run = jax.jit(lambda: integrate(model, DAYS[: days + 1], Method(span=6, cuts=(0.3, 0.6, 2.0, 4.5, 7.0, 9.5))))()
+    np.testing.assert_allclose(run["I"], exact["I"], rtol=1e-3)
+    np.testing.assert_allclose(run.flow("onset"), np.diff(exact["onsets"]), rtol=5e-3)

@@ -134,7 +134,8 @@ class Density:
             (self.target.plain_frame(), study.stop, (still, as_floats(np.zeros(UNIFORMS))))
         )
         examples = (self.plain, self._stop, still, np.tile(self.origin, (ROWS, 1)), np.int32(0), self._idle[1])
-        self._kernel = Kernel(_evaluate_or_sample, self.target, *examples, lengthy=bool(method.cuts))
+        is_small = suits_scalars(self.target)  # its loops gain nothing from unrolling, which is slow to compile
+        self._kernel = Kernel(_evaluate_or_sample, self.target, *examples, brief=is_small, lengthy=method.span > 1)
         self._last = self.plain, self.plain
 
     @property

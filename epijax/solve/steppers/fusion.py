@@ -1,11 +1,35 @@
-"""Making XLA's CPU back end compile a batch's solver step into one loop, which halves its time.
+"""Steering which operations XLA's CPU back end joins into one loop, which can halve the time of a solver's step.
 
 Left alone, it gives each result and each division a loop of its own, and repeats in each the stages before it.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
+
+from epijax.runtime.arrays import Array
+
+
+def stored_or_zero(is_wanted: Array, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`function(*arguments)`, or zeros. XLA stores what enters and leaves a branch, so neither is worked out twice."""
+
+    def zeros(*arguments: PyTree) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+
+    return jax.lax.cond(is_wanted, function, zeros, *arguments)
+
+
+def as_one_loop(function: Callable[[Array], Array], numbers: Array) -> Array:
+    """`function(numbers)`, as a loop of one pass. XLA runs a small loop on one thread, and shares out other work."""
+    function = jax.jit(function, inline=True)  # traced once
+    passes = 1 + ((numbers[0] < 0) & (numbers[0] > 1))  # XLA would unroll a count that it could see
+
+    def one_pass(done: Array, _: Array) -> Array:
+        return function(numbers + done)
+
+    return jax.lax.fori_loop(0, passes, one_pass, jnp.zeros_like(jax.eval_shape(function, numbers)))
 
 
 @jax.custom_jvp

@@ -5,20 +5,26 @@ given, a run is a smooth function of the parameters, and its gradient needs no s
 """
 
 import itertools
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from epijax.core.flows import add_up
 from epijax.core.model import Model
 from epijax.core.trajectory import Trajectory, run_of
 from epijax.core.validation.structure import structure_of
 from epijax.runtime.arrays import Array, Scalar, is_traced, namespace
 from epijax.runtime.rows import take_rows
-from epijax.solve.steppers.field import Field, Keep, Start, starting_values
+from epijax.solve.steppers.field import Field, Keep, Start, Values, starting_values
+from epijax.solve.steppers.fusion import stored_or_zero
 from epijax.solve.steppers.grid import breaks_of, make_grid
 from epijax.solve.steppers.tsit5 import dense_weights, take_stages
+
+_BLOCK_OF_ROWS = jax.lax.ScatterDimensionNumbers((0, 1), (), (0,))
 
 
 def cuts_by_effort(
@@ -64,44 +70,58 @@ def solve_spanning(
     xp = namespace(edges)
     outputs = xp.asarray(times)
     passed = xp.append(0, xp.searchsorted(outputs, edges[1:], side="right"))
-    owners = xp.searchsorted(passed, np.arange(len(times)), side="right") - 1
-    places = passed[:-1, None] + np.arange(span + 1)[None]
+    is_reached = xp.ones(len(edges) - 1, bool) if stop is None else edges[:-1] < stop
     if stop is not None:
         outputs, edges = jnp.minimum(outputs, stop), jnp.minimum(edges, stop)
     steps = field.tabulated(edges[:-1], namespace(edges).diff(edges))
 
-    # Each step has `span` slots for outputs. Those to spare lie at its end, so that nobody moves between them.
-    gone = outputs[xp.minimum(places, len(times) - 1)] - edges[:-1, None]
-    theta = jnp.where(places < passed[1:, None], gone / jnp.where(steps.lengths > 0, steps.lengths, 1.0)[:, None], 1.0)
-    weights = steps.lengths[:, None, None] * dense_weights(theta)
+    def window(first: Array, size: int) -> tuple[Array, Array]:
+        """For each step, `size` outputs in a row that include those from its `first`, and the stages' weights there."""
+        rows = xp.clip(first, 0, max(0, len(times) - size))[:, None] + np.arange(min(size, len(times)))[None]
+        theta = (outputs[rows] - edges[:-1, None]) / jnp.where(steps.lengths > 0, steps.lengths, 1.0)[:, None]
+        theta = jnp.where(rows < passed[:-1, None], 0.0, jnp.where(rows < passed[1:, None], theta, 1.0))
+        return rows, steps.lengths[:, None, None] * dense_weights(theta)
+
+    (rows, to_outputs), (ends, to_ends) = window(passed[:-1], span), window(passed[:-1] - 1, span + 2)
+    is_own = ((rows >= passed[:-1, None]) & (rows < passed[1:, None]))[..., None]
+    for_states = _Rows(rows[:, 0], jnp.where(is_own, jnp.insert(to_outputs, 0, 1.0, axis=2), 0.0))
+    for_flows = _Rows(ends[:, 0], jnp.diff(to_ends, axis=1))
     is_smooth = not len(breaks_of(model))  # then a step's last stage is the next one's first
+    evaluate = jax.checkpoint(field.traced_once, prevent_cse=False)
 
     def advance(carry: PyTree, inputs: PyTree) -> PyTree:
-        (y, known), (step, to_outputs, to_intervals) = carry, inputs
-        stage_field = field.in_step(step)
+        (y, known, states, flows), (step, is_reached, for_states, for_flows) = carry, inputs
+
+        def stage_field(stage: int, y: Array) -> PyTree:
+            return stored_or_zero(is_reached, evaluate, step.times[stage], y, step.scheduled(stage))
+
         later, slopes, rates = take_stages(stage_field, y, step.lengths, known)
         last = stage_field(len(slopes) - 1, later)
-        before, changes = field.flat(y), [field.flat(own) for own in (*slopes, last[0])]
-        states = {name: before[name][None] + to_outputs @ _stacked(changes, name) for name in field.kept}
-        amounts = {name: to_intervals @ _stacked([*rates, last[1]], name) for name in field.tallied}
-        return (later, last if is_smooth else None), (states, amounts)
+        states = for_states.added_to(states, [field.flat(own) for own in (y, *slopes, last[0])])
+        return (later, last if is_smooth else None, states, for_flows.added_to(flows, [*rates, last[1]])), None
 
-    y = field.pack(first)
+    y, shapes = field.pack(first), {name: structure_of(model).flows[name].shape for name in field.tallied}
     known = field.in_step(take_rows(steps, 0))(0, y) if is_smooth else None
-    inputs = (steps, weights[:, :-1], jnp.diff(weights, axis=1, prepend=0.0))
-    _, slots = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), (y, known), inputs)
-    states, amounts = jax.tree.map(lambda own: own.reshape(-1, own.shape[-1]), slots)
-
-    rows = owners * span + np.arange(len(times)) - passed[owners]
-    intervals = xp.clip(xp.minimum(places, passed[1:, None]).ravel() - 1, 0, len(times) - 2)
-    states = {
-        name: own.at[rows].get(mode="promise_in_bounds").reshape(-1, *model.shape) for name, own in states.items()
-    }
-    for name, own in amounts.items():
-        own = jax.ops.segment_sum(own, intervals, len(times) - 1, indices_are_sorted=True, mode="promise_in_bounds")
-        amounts[name] = own.reshape(-1, *structure_of(model).flows[name].shape)
-    return run_of(model, jnp.asarray(times, float), states=states, flows=amounts)
+    states = {name: jnp.zeros((len(times), math.prod(model.shape))) for name in field.kept}
+    flows = {name: jnp.zeros((len(times) - 1, math.prod(shape))) for name, shape in shapes.items()}
+    inputs = (steps, is_reached, for_states, for_flows)
+    (*_, states, flows), _ = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), (y, known, states, flows), inputs)
+    states = {name: own.reshape(-1, *model.shape) for name, own in states.items()}
+    flows = {name: own.reshape(-1, *shapes[name]) for name, own in flows.items()}
+    return run_of(model, jnp.asarray(times, float), states=states, flows=flows)
 
 
-def _stacked(stages: list[dict[str, Array]], name: str) -> Float[Array, "stage size"]:
-    return jnp.stack([stage[name].ravel() for stage in stages])
+class _Rows(NamedTuple):
+    """What a step adds to the outputs: from the `first` row on, a weighted sum of its stages."""
+
+    first: Any
+    weights: Any
+
+    def added_to(self, tables: Values, stages: list[Values]) -> Values:
+        """Adding, unlike overwriting, leaves a table's gradient as it is, so the pass back need not copy it."""
+
+        def added(name: str) -> jax.Array:
+            rows = add_up(self.weights[:, at, None] * own[name].reshape(1, -1) for at, own in enumerate(stages))
+            return jax.lax.scatter_add(tables[name], self.first[None], rows, _BLOCK_OF_ROWS, mode="promise_in_bounds")
+
+        return {name: added(name) for name in tables}
