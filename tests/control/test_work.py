@@ -25,7 +25,10 @@ def test_solving_again(solve, shared, bound, is_warm, gradients, runs, request, 
     plan = solve(bound, guess=earlier if is_warm else None)
     assert plan.converged and 0 < plan.evaluations <= gradients
     assert 0 < work.pop("kernel calls") <= runs
-    assert work == {"functions traced": 2, "tight solves": 1}
+    assert work.pop("functions traced", 0) in (0, 2) and work == {"tight solves": 1}
+    work.clear()
+    solve(bound, guess=plan)
+    assert not work["functions traced"]
 
 
 def test_a_tradeoff_traces_its_functions_once(on_a_budget, work):
@@ -35,7 +38,7 @@ def test_a_tradeoff_traces_its_functions_once(on_a_budget, work):
     )
     assert curve.to_frame()["converged"].all()
     assert work.pop("kernel calls") <= 70
-    assert work == {"functions traced": 3, "tight solves": 4}  # the cost is checked, then traced as a constraint
+    assert work.pop("functions traced", 0) <= 2 and work == {"tight solves": 4}
 
 
 def test_limits_on_change_do_not_send_a_plan_to_the_slow_method(work):

@@ -18,8 +18,10 @@ from jax.typing import ArrayLike
 
 from epijax.core.trajectory import Trajectory
 from epijax.runtime.arrays import Array, as_floats
+from epijax.runtime.code_changes import cache_of_traces
 from epijax.runtime.errors import InputError
 from epijax.runtime.jaxprs import UNTRACEABLE, Operation, Trace
+from epijax.runtime.purity import definition_if_pure
 from epijax.runtime.trees import has_shape
 
 RunFunction = Callable[[Trajectory], ArrayLike]
@@ -54,6 +56,12 @@ class Functional(eqx.Module):
     @classmethod
     def trace(cls, name: str, function: RunFunction, example: Trajectory) -> "Functional":
         """Trace `function` on a run, which may have shapes in place of its arrays. Errors call it `name`."""
+        if (definition := definition_if_pure(function, unlisted=["model"])) is None:
+            return cls._trace(name, function, example)
+        return _traced_once(_Pure(definition, id(example), name, function, example))
+
+    @classmethod
+    def _trace(cls, name: str, function: RunFunction, example: Trajectory) -> "Functional":
         paths, treedef = jax.tree.flatten_with_path(example)
 
         def on_leaves(*leaves: object) -> jax.Array:  # a warm start would feel each further walk through the run
@@ -87,6 +95,22 @@ class Functional(eqx.Module):
 
         inputs = list(filter(has_shape, jax.tree.leaves(run)))
         return jnp.asarray(self.structure.trace.evaluate(inputs, self.constants, self.numbers, replace)[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Pure:
+    """A function and a run to trace it on. Holding the run keeps its id its own."""
+
+    definition: Hashable
+    run_id: int
+    name: str = dataclasses.field(compare=False)
+    function: RunFunction = dataclasses.field(compare=False)
+    example: Trajectory = dataclasses.field(compare=False)
+
+
+@cache_of_traces
+def _traced_once(pure: _Pure) -> Functional:
+    return Functional._trace(pure.name, pure.function, pure.example)
 
 
 def _is_extremum(operation: Operation) -> bool:

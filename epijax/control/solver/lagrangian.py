@@ -10,6 +10,7 @@ its bound, so the size of the population plays no part.
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -29,6 +30,8 @@ from epijax.control.problem.functionals import Functional
 from epijax.control.solver.smoothing import soft_maximum, soft_quantile
 from epijax.runtime.arrays import Array, as_floats, float_type
 from epijax.runtime.kernels import Kernel
+from epijax.runtime.threads import on_cpu
+from epijax.solve.steppers.fusion import as_one_loop
 
 TOTAL, OBJECTIVE, FIRST_CONSTRAINT = 0, 1, 2
 FIRST_PENALTY, FIRST_SHARPNESS = 2.0, 10.0
@@ -221,6 +224,11 @@ def _lagrangian(position: Array, fixed: _Fixed, tuning: Tuning, duals: Duals, dr
     return outputs, Evaluation(true, excesses, error, Duals(multipliers, maxima, worst, tail))
 
 
+def _answer(fixed: _Fixed, request: Float[Array, " size"], draws: Draws) -> Float[Array, " answer"]:
+    answer = functools.partial(_with_gradients, fixed, draws=draws)
+    return as_one_loop(answer, request) if draws is None and on_cpu() else answer(request)
+
+
 def _with_gradients(fixed: _Fixed, request: Float[Array, " size"], draws: Draws) -> Float[Array, " answer"]:
     """The outputs, the evaluation, and the gradients of the rows up to the first -1: one pass back for each.
 
@@ -275,7 +283,8 @@ class Lagrangian:
         self.evaluation = Layout.of(Evaluation(outcomes, list(duals.multipliers), np.empty(()), duals))
         fixed = _Fixed(problem.dynamics, problem.functionals[0], problem.inequalities, lower, span, cap, self.request)
         self.draws = problem.draws.training and jax.device_put(problem.draws.training)
-        self.kernel = Kernel(_with_gradients, fixed, np.empty(self.request.ends[-1], lower.dtype), self.draws)
+        request = np.empty(self.request.ends[-1], lower.dtype)
+        self.kernel = Kernel(_answer, fixed, request, self.draws, lengthy=problem.dynamics.method.span > 1)
 
     def evaluate(self, position: Position, tuning: Tuning, duals: Duals, draws: Draws = None) -> Evaluation:
         """One evaluation, with no gradient."""

@@ -44,3 +44,14 @@ def test_each_maximum_and_minimum_can_be_replaced():
     assert jax.jit(lambda: functional(RUN, lambda number, values: values.max(axis=-1) + 1))() == (5 + 6) + 10 * (
         0.5 - 1
     )
+
+
+def test_a_function_that_is_met_again_follows_what_it_reads():
+    weights = np.ones((3, 2))
+
+    def weighted(run):
+        return (weights * run["I"]).sum()
+
+    assert traced(weighted) is traced(weighted) and traced(weighted)(RUN) == 15.5
+    weights[0] = 0.0
+    assert traced(weighted)(RUN) == 9.5
