@@ -1,7 +1,8 @@
 """SEIR in 16 ages by 20 or 400 regions over a year, against the same equations written by hand for `diffeqsolve`.
 
 The contacts, sizes and routes are simulated. The peer runs Tsit5 at the loosest tolerance that meets epijax's own
-bound, 1e-5 of the peak in each group of everything that is returned. Name parts to run only those: sparse, dense, cold.
+bound, 1e-5 of the peak in each group of everything that is returned. Name parts to run only those: sparse, dense,
+planning, cold.
 """
 
 import functools
@@ -22,6 +23,7 @@ from benchmarks.harness import QUICK, best_seconds, in_cold_process, peak_megaby
 from benchmarks.peers_jax import best_compiled
 from benchmarks.records import Measurement, record
 from benchmarks.turns import against_the_best
+from epijax.control.solver.lagrangian import OBJECTIVE, Lagrangian, Subproblem
 from epijax.core.validation.values import prepare
 from epijax.inference.density.log_density import Density
 from epijax.inference.density.problem import Study
@@ -69,11 +71,15 @@ def structured_model(regions: int) -> Any:
 def by_hand(regions: int, beta: Any, tolerance: Any, *, flows: bool = False, read: Any = lambda y: y) -> Any:
     """What is `read` each day from (compartment, region, age). The running totals of the `flows` follow those four.
 
+    With a `beta` for each week, it reads the last day alone.
     Movement is a matrix product for few regions, and gathers whole rows for many.
     """
     contacts, sizes, cases, movement = country(regions)
     senders = np.argsort(-movement, axis=0)[:4]
     rates, outflow = np.take_along_axis(movement, senders, axis=0), movement.sum(axis=1)[None, :, None]
+    controller, is_weekly = diffrax.PIDController(rtol=tolerance, atol=tolerance), jnp.ndim(beta) == 1
+    if is_weekly:
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=TIMES[7::7])
     is_dense = regions == REGIONS  # and is then quicker with the region as the last axis
 
     def slope(t: Any, y: Any, beta: Any) -> Any:
@@ -86,7 +92,8 @@ def by_hand(regions: int, beta: Any, tolerance: Any, *, flows: bool = False, rea
             moved = (
                 sum(people[:, own] * rate[None, :, None] for own, rate in zip(senders, rates, strict=True)) - leaving
             )
-        infection, onset, recovery = beta * S * met, SIGMA * E, GAMMA * I
+        rate = beta[jnp.minimum(t // 7, len(beta) - 1).astype(int)] if is_weekly else beta
+        infection, onset, recovery = rate * S * met, SIGMA * E, GAMMA * I
         change = jnp.stack([-infection, infection - onset, onset - recovery, recovery]) + moved
         return jnp.concatenate([change, jnp.stack([infection, onset, recovery]), leaving]) if flows else change
 
@@ -99,8 +106,8 @@ def by_hand(regions: int, beta: Any, tolerance: Any, *, flows: bool = False, rea
         None,
         start if is_dense else start.mT,
         args=beta,
-        saveat=diffrax.SaveAt(ts=TIMES, fn=lambda t, y, _: read(y)),
-        stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
+        saveat=diffrax.SaveAt(ts=None if is_weekly else TIMES, t1=is_weekly, fn=lambda t, y, _: read(y)),
+        stepsize_controller=controller,
     ).ys
 
 
@@ -170,7 +177,35 @@ def dense() -> None:
     ways = gradient_by_hand(REGIONS, tolerance, counts, placed)
     figures.append(against_the_best(f"{title}: a gradient inside ej.sample", placed, PEER, ways))
     figures[-1].headline = True
-    record("dense", [*figures, against_the_best(f"{title}: a gradient inside a short ej.fit", even, PEER, ways)])
+    figures.append(against_the_best(f"{title}: a gradient inside a short ej.fit", even, PEER, ways))
+    record("dense", figures)
+
+
+def planning() -> None:
+    """The infections under a weekly cut in beta, and their gradient. The peer lands on each change, as epijax does."""
+    controls, title = {"beta": ej.Reduce(max=0.6, every=7)}, "16 ages by 20 regions"
+    budget = ej.AtMost(lambda run: run.control("beta").sum(), 6)
+    plan = ej.optimize(
+        structured_model(REGIONS), DAYS, controls=controls, minimize=ej.TotalInfections(), subject_to=[budget], starts=1
+    )
+    cuts, evaluate = plan.control("beta"), Subproblem(Lagrangian(plan.problem), plan.point.tuning, plan.point.duals)
+    ours = functools.partial(evaluate, plan.point.position, [OBJECTIVE])
+
+    def infections(cuts: Any, tolerance: Any) -> Any:
+        return (
+            by_hand(REGIONS, BETA * (1 - cuts), tolerance, read=lambda y: y[1:].sum())[-1] - country(REGIONS)[2].sum()
+        )
+
+    peer, scale = jax.jit(jax.value_and_grad(infections)), plan.point.tuning.objective_scale
+    exact, slopes = peer(cuts, 1e-10)
+
+    def is_accurate(value: Any, gradient: Any) -> bool:
+        return abs(value / exact - 1) <= 1e-5 and np.abs(gradient - slopes).max() <= 1e-3 * np.abs(slopes).max()
+
+    assert is_accurate(scale * ours().outputs[OBJECTIVE], scale * ours().gradients[0] / 0.6)
+    tolerance = next(own for own in np.logspace(-3, -8, 21) if is_accurate(*peer(cuts, own)))
+    ways = {"Tsit5": functools.partial(peer, cuts, tolerance)}
+    record("planning", [against_the_best(f"{title}: a gradient inside ej.optimize", ours, PEER, ways)])
 
 
 def sparse() -> None:
@@ -211,6 +246,6 @@ def cold() -> None:
 
 
 if __name__ == "__main__":
-    parts = [sparse, dense, cold]
+    parts = [sparse, dense, planning, cold]
     for part in [own for own in parts if own.__name__ in sys.argv] or parts[QUICK:]:
         part()

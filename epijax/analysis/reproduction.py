@@ -4,6 +4,7 @@ R0 takes F and V at the disease-free state. Rt takes them at a run's state, with
 """
 
 import functools
+import math
 import warnings
 from collections.abc import Mapping
 
@@ -25,6 +26,8 @@ from epijax.core.validation.structure import structure_of
 from epijax.core.validation.values import prepare
 from epijax.runtime.arrays import Array, Scalar, is_traced
 from epijax.runtime.errors import EpijaxWarning, InputError
+
+MOST_INFECTED_STATES = 8192
 
 
 def r0(model: Model) -> jax.Array:
@@ -132,6 +135,16 @@ def has_reproduction_number(model: Model) -> bool:
     except UndefinedError:
         return False
     return True
+
+
+def is_too_large_for_rt(model: Model) -> bool:
+    """Whether the dense next-generation matrix takes gigabytes and minutes, so that only `r0` and `rt` work it out."""
+    return len(model.infected) * math.prod(model.shape) > MOST_INFECTED_STATES
+
+
+def reports_reproduction_number(model: Model) -> bool:
+    """Whether a fit or a plan of a normalised model gives R0 and Rt unasked."""
+    return has_reproduction_number(model) and not is_too_large_for_rt(model)
 
 
 def radius_and_reason(model: Model, t: Scalar, values: Sizes | None) -> tuple[jax.Array, Reason]:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from epijax.analysis.reproduction import MOST_INFECTED_STATES, is_too_large_for_rt
 from epijax.control.problem.campaign import Campaign
 from epijax.control.problem.constraints import Constraint, Inequality, fraction
 from epijax.control.problem.dynamics import ControlledRun, Dynamics, Policy
@@ -54,6 +55,11 @@ _RANDOM_FIELDS = (
     "model",
     "switches",
 )  # of a run: those that differ from draw to draw
+_MOST_VALUES_UNREAD = 2e6  # in a run. Beyond it, the times between outputs would take gigabytes
+_TOO_LARGE_FOR_RT = (
+    f"The model has over {MOST_INFECTED_STATES:,} infected states, counting groups, so Rt at the end is left out. "
+    "Check for yourself that the epidemic does not grow again once the controls are lifted."
+)
 
 
 class SolverOptions(NamedTuple):
@@ -154,7 +160,11 @@ class ControlProblem:
     @functools.cached_property
     def for_reference(self) -> "ControlProblem":
         """The problem on the reference solution's times. It is kept, as what the users' functions read may change."""
-        return self.on_grid(self.dynamics.method, self.dynamics.reference_subdivisions)
+        dynamics, example = self.dynamics, self.epidemic.example
+        size = len(example.compartments) * math.prod(example.shape) * len(dynamics.times.values)
+        if size > _MOST_VALUES_UNREAD and not any(own.reads("states", "between") for own in self.functionals):
+            return self.on_grid(dynamics.method, dynamics.subdivisions)
+        return self.on_grid(dynamics.method, dynamics.reference_subdivisions)
 
     @functools.cached_property
     def abstract_run(self) -> ControlledRun:
@@ -278,7 +288,8 @@ def describe_epidemic(given: object, times: Times, seed: int, verb: str) -> Epid
     jumps = find_jumps(epidemic.example, epidemic.offset + times.until)
     is_known = not epidemic.available and not epidemic.offset
     method = method_to_try(epidemic.example, times) if is_known else epidemic.method
-    return dataclasses.replace(epidemic, model=with_jumps(epidemic.model, jumps), method=method)
+    warnings = epidemic.warnings + ((_TOO_LARGE_FOR_RT,) if is_too_large_for_rt(epidemic.example) else ())
+    return dataclasses.replace(epidemic, model=with_jumps(epidemic.model, jumps), method=method, warnings=warnings)
 
 
 def describe_problem(

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from epijax.analysis.reproduction import effective_reproduction_number, has_reproduction_number
+from epijax.analysis.reproduction import effective_reproduction_number, reports_reproduction_number
 from epijax.control.problem.definition import ControlProblem, Outcomes
 from epijax.control.problem.dynamics import ControlledRun, Draws, Dynamics, Policy, end_of, on_coarser_grid
 from epijax.control.problem.epidemic import run_count
@@ -51,7 +51,7 @@ class ReferenceSolution(NamedTuple):
 def _solve(fixed: tuple[Dynamics, bool], policy: Policy, draw: Draws) -> tuple[ControlledRun, Array]:
     dynamics, stiff = fixed
     run = dynamics.reference_run(policy, draw, stiff=stiff)
-    rt = effective_reproduction_number(run.model, *end_of(run)) if has_reproduction_number(run.model) else jnp.nan
+    rt = effective_reproduction_number(run.model, *end_of(run)) if reports_reproduction_number(run.model) else jnp.nan
     return eqx.filter(run, eqx.is_array), jnp.asarray(rt, float)
 
 

@@ -5,12 +5,14 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from epijax.analysis.reproduction import effective_reproduction_number, has_reproduction_number, is_too_large_for_rt
 from epijax.control.problem.constraints import TOLERANCE
 from epijax.control.problem.definition import ControlProblem, SolverOptions
-from epijax.control.problem.dynamics import Policy
+from epijax.control.problem.dynamics import ControlledRun, Policy, end_of
 from epijax.control.problem.revision import revised_problem
 from epijax.control.problem.variables import Control
 from epijax.control.results.tables import chosen_numbers, describe_levels, levels_of, number, policy_table
@@ -92,7 +94,13 @@ class Plan:
 
     @property
     def rt(self) -> float:
-        """Rt at the end, once the controls are lifted: the median under uncertainty, NaN if the model has none."""
+        """Rt at the end, once the controls are lifted: the median under uncertainty, NaN if the model has none.
+
+        With over 8,192 infected states it is worked out only now, which takes minutes, and not under uncertainty.
+        """
+        run = self.run
+        if isinstance(run, ControlledRun) and is_too_large_for_rt(run.model) and has_reproduction_number(run.model):
+            return float(eqx.filter_jit(effective_reproduction_number)(run.model, *end_of(run)))
         return float(np.median(self.verdict.reference.rt))
 
     @property
@@ -210,8 +218,8 @@ class Plan:
             facts["loss from rounding"] = number(self.loss)
         if problem.constraints:
             facts["worst violation"] = f"{self.violation:.3%}; between output times {self.violation_between:.3%}"
-        if np.isfinite(self.rt):
-            facts["Rt once lifted"] = f"{self.rt:.3f}"
+        if np.isfinite(rt := np.median(self.verdict.reference.rt)):
+            facts["Rt once lifted"] = f"{rt:.3f}"
         lines += [f"  {label:<21}{fact}" for label, fact in facts.items()]
         for name, edges, levels, _ in levels_of(problem, self.values):
             lines += ["", *describe_levels(name, edges, levels)]

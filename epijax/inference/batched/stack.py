@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from epijax.analysis.reproduction import has_reproduction_number
+from epijax.analysis.reproduction import reports_reproduction_number
 from epijax.inference.density.coordinates import AtPoint, Target, Vector
 from epijax.inference.density.problem import Study
 from epijax.inference.optimisers.centring import mask_of
@@ -44,7 +44,7 @@ class Stack(eqx.Module):
     @classmethod
     def of(cls, members: Sequence[Member], *, starts: int, chains: int, draws: int) -> "Stack":
         """These series on the current device."""
-        first, has_r0 = members[0].target, has_reproduction_number(members[0].study.example)
+        first, has_r0 = members[0].target, reports_reproduction_number(members[0].study.example)
         is_scale = scale_coordinates(first, _on_host(compiled(_scales_at, first)), as_floats(np.zeros(first.size)))
         target, stop, key = jax.tree.map(
             _stacked,

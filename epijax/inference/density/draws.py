@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from epijax.analysis.reproduction import basic_reproduction_number, has_reproduction_number
+from epijax.analysis.reproduction import basic_reproduction_number, reports_reproduction_number
 from epijax.inference.density.coordinates import AtPoint, Frame, Target, Vector, to_point
 from epijax.inference.density.log_density import Density
 from epijax.inference.density.problem import Study
@@ -45,7 +45,7 @@ def draws_kernel(density: Density) -> Kernel:
     """Start compiling the map from positions to values."""
     positions = as_floats(np.zeros((draws_in_a_call(density.study), density.target.size)))
     problem = changed(density.target.problem, method=Method())  # so that every grid shares it
-    fixed = (changed(density.target, problem=problem), has_reproduction_number(density.study.example))
+    fixed = (changed(density.target, problem=problem), reports_reproduction_number(density.study.example))
     return Kernel(constrain, fixed, positions, density.plain, brief=not density.target.shape)
 
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from numpyro import handlers
 
+from epijax.analysis.reproduction import MOST_INFECTED_STATES, is_too_large_for_rt
 from epijax.checks import Check
 from epijax.core.model import Model
 from epijax.core.parameters import has_priors, named_nodes, normalise, unknowns, with_parameters
@@ -33,6 +34,11 @@ from epijax.solve.steppers.jumps import find_jumps, with_jumps
 
 # A short series tends to follow a fast outbreak, and a few more steps cost less than compiling again.
 _FEWEST_STEPS = 56
+_TOO_LARGE_FOR_RT = Check(
+    "no_r0",
+    f"The model has over {MOST_INFECTED_STATES:,} infected states, counting groups, so the fit leaves out R0 and Rt. "
+    "ej.r0 gives R0 for one set of values, in minutes and several gigabytes.",
+)
 
 
 class Outcome(NamedTuple):
@@ -138,6 +144,7 @@ class Study:
             warn_if_unseeded(example)
         found = tuple(check for seen in listed for check in seen.checks)
         found += unexplained_waves(model, example, listed, timeline)
+        found += (_TOO_LARGE_FOR_RT,) if is_too_large_for_rt(example) else ()
         return cls(model, tuple(map(normalise, listed)), timeline, example, checks=found)
 
     def first_method(self) -> Method:

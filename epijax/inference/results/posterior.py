@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from epijax.analysis.existence import require
+from epijax.analysis.reproduction import MOST_INFECTED_STATES, is_too_large_for_rt
 from epijax.checks import Check, warn
 from epijax.core.model import Model
 from epijax.inference.density.draws import look_up
@@ -237,6 +238,8 @@ class Posterior:
             again = replay(self.study, self.method, self._to_replay(self.study), rt="by group")
         if again.rt is None:
             require("Rt", None, again.why_no_rt)
+            if is_too_large_for_rt(self.study.example):
+                raise InputError(f"Rt over draws needs a model with at most {MOST_INFECTED_STATES:,} infected states.")
             raise InputError("Rt needs a model that names its `infected` compartments and has an ej.Infection flow.")
         table, values = self._over_time(again.rt), again.rt[:, : self._cells]
         varies = any(site["over_time"] for site in self.study.sites.values())

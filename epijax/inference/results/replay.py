@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from epijax.analysis.existence import Why
-from epijax.analysis.reproduction import has_reproduction_number, rt_along_run
+from epijax.analysis.reproduction import reports_reproduction_number, rt_along_run
 from epijax.core.parameters import outermost
 from epijax.core.schedules import is_schedule
 from epijax.core.trajectory import Status
@@ -85,7 +85,7 @@ def start_usual_replay(study: Study, method: Method) -> None:
     sites = study.sites_until(study.times.until)
     rows = draws_in_a_call(study)
     example = {name: as_floats(np.zeros((rows, *site["shape"]))) for name, site in sites.items() if site["sampled"]}
-    kind_of_rt = "overall" if has_reproduction_number(study.example) else None
+    kind_of_rt = "overall" if reports_reproduction_number(study.example) else None
     Kernel(_replay, (study.problem(method), kind_of_rt), example, study.stop)
 
 
@@ -94,7 +94,7 @@ def replay(
 ) -> Replay:
     """The replay of draws that cover the study's padded grid, cut back to its horizon."""
     forget_if_changed((study.model, study.observations))
-    kind_of_rt = rt if has_reproduction_number(study.example) else None
+    kind_of_rt = rt if reports_reproduction_number(study.example) else None
     rows = draws_in_a_call(study)
     example = jax.tree.map(lambda column: np.resize(column, (rows, *column.shape[1:])), draws)
 
