@@ -97,13 +97,15 @@ def gradient_seconds(*loops: Callable[[], Any]) -> np.ndarray:
     return np.min([[seconds(loop) for loop in loops] for _ in range(40)], axis=0) / GRADIENTS
 
 
-def gradient_loop(value_and_gradient: Any, fixed: Any, position: Any, *, tuned: bool = True) -> Callable[[], Any]:
+def gradient_loop(
+    value_and_gradient: Any, fixed: Any, position: Any, *, tuned: bool = True, brief: bool = False
+) -> Callable[[], Any]:
     """A call that takes many gradients in a compiled loop, as a sampler does. `fixed` is the first argument."""
     import jax
 
     from epijax.runtime.kernels import Kernel
 
-    def loop(fixed: Any, position: Any, *, tuned: bool = True) -> Any:
+    def loop(fixed: Any, position: Any) -> Any:
         def step(position: Any, _: None) -> tuple[Any, Any]:
             value, gradient = value_and_gradient(fixed, position)
             return position - 1e-12 * gradient, value
@@ -111,7 +113,7 @@ def gradient_loop(value_and_gradient: Any, fixed: Any, position: Any, *, tuned: 
         return jax.lax.scan(step, position, length=GRADIENTS)[1]
 
     return functools.partial(
-        Kernel(loop, fixed, position) if tuned else functools.partial(jax.jit(loop), fixed), position
+        Kernel(loop, fixed, position, brief=brief) if tuned else functools.partial(jax.jit(loop), fixed), position
     )
 
 
@@ -128,7 +130,7 @@ def epijax_gradient(cases: Any) -> Callable[[], Any]:
     for site in target.sites:
         position[site.span] = {"beta.start": np.log(0.25), "initial.I": 8.0}.get(site.name, 0.0)
     fixed = (target, target.plain_frame(), study.stop)
-    return gradient_loop(lambda fixed, x: evaluate(*fixed, x, as_scalars)[:2], fixed, position)
+    return gradient_loop(lambda fixed, x: evaluate(*fixed, x, as_scalars)[:2], fixed, position, brief=as_scalars)
 
 
 def gradient() -> None:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from scipy.integrate import odeint
 
 import epijax as ej
 from epijax.inference.defaults import school_problem
@@ -36,6 +35,7 @@ def italy_problem(cases: Any) -> tuple[ej.Model, ej.Incidence]:
 
 def seir_onsets(betas: np.ndarray, seeds: float, population: float) -> np.ndarray:
     """Daily onsets in an SEIR model with a beta for each week, by SciPy."""
+    from scipy.integrate import odeint  # or its import would count against a cold fit
 
     def slope(y: np.ndarray, t: float, beta: float) -> list[float]:
         infection = beta * y[0] * y[2] / population

@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree, Shaped
 
+from epijax.runtime.settings import dispatch_on_the_calling_thread
 from epijax.runtime.trees import Tree
+
+dispatch_on_the_calling_thread()  # here, as every module that computes imports this one
 
 Array: TypeAlias = jax.Array | np.ndarray
 """Values that are NumPy arrays where they are known, and JAX arrays where they are traced."""

@@ -26,6 +26,16 @@ def configure_jax() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} {_LOOP_OPTION}".strip()
 
 
+def dispatch_on_the_calling_thread() -> None:
+    """Have JAX run compiled code on a CPU at once, unless the user has chosen otherwise. JAX must be imported.
+
+    Handing each call to another thread and back takes as long as a small model's gradient.
+    """
+    chosen = os.environ.get("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0")  # JAX itself reads no such variable
+    if chosen.lower() in ("0", "false"):
+        set_option("jax_cpu_enable_async_dispatch", False)
+
+
 def do_while_compiling(density: object) -> None:
     """Call `while_compiling`, the first time only."""
     global while_compiling

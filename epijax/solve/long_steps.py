@@ -91,11 +91,11 @@ def solve_in_long_steps(model: Model, times: Times, keep: Keep) -> Trajectory | 
         (coarse, taken), earlier_gap = found, np.inf
         for parts in _PARTS:
             run = runs.on(taken.edges, parts)
-            scale = extremes(coarse := _in_numpy(coarse))  # while the finer run is under way
-            gap = float(discrepancy(fine := _in_numpy(run), coarse, like=scale))
+            outline = extremes(fine := _in_numpy(run))
+            gap = float(discrepancy(fine, _in_numpy(coarse), like=outline))
             if (error := halving_error(gap, earlier_gap, structure_of(model).rough)) <= tolerance():
-                status = status_of(changed(fine, flows={}))  # the gap shows that they are finite
-                return changed(run, error=jax.device_put(as_floats(error)), status=jax.device_put(status))
+                error, status = jax.device_put((as_floats(error), status_of(outline)))
+                return changed(run, error=error, status=status)
             coarse, earlier_gap = run, gap
     return None
 

@@ -10,7 +10,7 @@ import numpy as np
 from epijax.core.events.pulse import has_events
 from epijax.core.trajectory import Status, Trajectory
 from epijax.inference.density.coordinates import AtPoint, Frame, Target, Vector, to_point
-from epijax.inference.density.no_u_turn import ROWS, UNIFORMS, Chain, Transitions, advance
+from epijax.inference.density.no_u_turn import UNIFORMS, Chain, Transitions, advance
 from epijax.inference.density.problem import Outcome, Study
 from epijax.inference.priors.sites import Draw
 from epijax.observe.noise.base import Noise
@@ -23,6 +23,7 @@ from epijax.solve.engine import Method, finer_method
 from epijax.solve.steppers.field import only_kept
 
 _FEW_COMPARTMENTS = 5
+_ROWS, _ROWS_IF_SMALL = 32, 128  # transitions or positions in one call, which Ctrl-C cannot cut short
 
 
 class Details(NamedTuple):
@@ -89,8 +90,8 @@ def _evaluate_or_sample(
 class Objective:
     """The negative log density and its gradient, in one frame. A call costs more than a small model's gradient."""
 
-    def __init__(self, kernel: Kernel, frame: Frame, stop: Scalar, idle: tuple[Chain, Array]) -> None:
-        self._kernel, self._fixed, self._idle = kernel, (frame, stop), idle
+    def __init__(self, kernel: Kernel, frame: Frame, stop: Scalar, idle: tuple[Chain, Array], rows: int) -> None:
+        self._kernel, self._fixed, self._idle, self._rows = kernel, (frame, stop), idle, rows
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         values, gradients = self.at_each(np.asarray(position)[None])
@@ -98,7 +99,7 @@ class Objective:
 
     def at_each(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values and gradients at rows of positions."""
-        chunks = [positions[first : first + ROWS] for first in range(0, len(positions), ROWS)]
+        chunks = [positions[first : first + self._rows] for first in range(0, len(positions), self._rows)]
         calls = map_on_cores(self._records, chunks) if chunks[2:] else map(self._records, chunks)
         found = Transitions.of(np.concatenate(list(calls)))
         return found.potential, found.gradient
@@ -109,7 +110,7 @@ class Objective:
 
     def transitions(self, chain: Chain, rng: np.random.Generator, most: int) -> tuple[Chain, np.ndarray]:
         """The chain after at least one transition of NUTS and at most `most`, and their records."""
-        momenta = rng.normal(size=(min(most, ROWS), len(chain.draw) // 2 - 1))
+        momenta = rng.normal(size=(min(most, self._rows), len(chain.draw) // 2 - 1))
         chain, records, _ = self._call(momenta, chain, as_floats(rng.random(UNIFORMS)))
         records = np.asarray(records)
         return chain, records[Transitions.of(records).leapfrogs > 0]
@@ -118,7 +119,7 @@ class Objective:
         return np.asarray(self._call(positions, *self._idle)[1])[: len(positions)]
 
     def _call(self, rows: np.ndarray, chain: Chain, uniforms: Array) -> tuple[Chain, Any, Packed]:
-        padded = np.zeros((ROWS, rows.shape[1]), uniforms.dtype)
+        padded = np.zeros((self._rows, rows.shape[1]), uniforms.dtype)
         padded[: len(rows)] = rows
         return self._kernel(*self._fixed, chain, padded, np.int32(len(rows)), uniforms)
 
@@ -129,12 +130,14 @@ class Density:
     def __init__(self, study: Study, method: Method) -> None:
         self.study, self.method = study, method
         self.target = Target.of(study, method)
+        is_small = suits_scalars(self.target)
         still = Chain.at(self.origin, 0.0, self.origin, 0.0)._replace(moves=np.False_)
         self.plain, self._stop, self._idle = jax.device_put(
             (self.target.plain_frame(), study.stop, (still, as_floats(np.zeros(UNIFORMS))))
         )
-        examples = (self.plain, self._stop, still, np.tile(self.origin, (ROWS, 1)), np.int32(0), self._idle[1])
-        is_small = suits_scalars(self.target)  # its loops gain nothing from unrolling, which is slow to compile
+        self._rows = _ROWS_IF_SMALL if is_small else _ROWS
+        examples = (self.plain, self._stop, still, np.tile(self.origin, (self._rows, 1)), np.int32(0), self._idle[1])
+        # A small model's loops gain nothing from unrolling, which is slow to compile.
         self._kernel = Kernel(_evaluate_or_sample, self.target, *examples, brief=is_small, lengthy=method.span > 1)
         self._last = self.plain, self.plain
 
@@ -151,7 +154,9 @@ class Density:
         last, on_device = (self.plain, self.plain) if frame is self.plain else self._last
         if frame is not last:  # copying a frame costs more than a call, and one frame tends to be used many times
             self._last = _, on_device = frame, jax.device_put(frame)
-        return Objective(self._kernel, on_device, self._stop if stop is None else as_floats(stop), self._idle)
+        return Objective(
+            self._kernel, on_device, self._stop if stop is None else as_floats(stop), self._idle, self._rows
+        )
 
     def details(self, frame: Frame, position: np.ndarray) -> Details:
         """The details at a position, as NumPy arrays."""

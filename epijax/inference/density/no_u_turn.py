@@ -20,8 +20,6 @@ from numpyro.infer.hmc_util import dual_averaging
 
 from epijax.runtime.arrays import Array, Scalar, as_floats
 
-ROWS = 32
-"""The most transitions or positions in one call."""
 DEEPEST_TREE = 10
 UNIFORMS = (2 * 2**DEEPEST_TREE, 4)
 """The shape of the uniform numbers for one call. A leapfrog step takes a row, and a call ends before they run out."""

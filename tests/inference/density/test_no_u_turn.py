@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from epijax.inference.density.no_u_turn import DEEPEST_TREE, ROWS, UNIFORMS, Chain, Transitions, advance
+from epijax.inference.density.no_u_turn import DEEPEST_TREE, UNIFORMS, Chain, Transitions, advance
 
 # Logarithms of gamma variables: skewed, and of unequal widths. Nothing can be computed beyond the wall.
+ROWS = 32
 SHAPES, WALL = np.array([1.0, 2.0, 9.0]), 6.0
 
 
