@@ -15,6 +15,7 @@ from epijax.cli.groups import with_flags
 from epijax.cli.region_flags import Places, Target, date_option
 from epijax.cli.selection import CaseFile, Selection, with_selection
 from epijax.cli.series import read_series
+from epijax.cli.startup import import_while_compiling
 from epijax.cli.whole_people import for_whole_people, low_counts
 from epijax.report.recording import recording_warnings
 from epijax.runtime.errors import InputError
@@ -94,15 +95,17 @@ def fit(
         model, observation = fitting.problem(cases, imported, releases)
     out.mkdir(parents=True, exist_ok=True)  # a folder that cannot be made should fail before the fit, not after
 
-    from epijax.inference.results.posterior import with_checks
-    from epijax.report.outputs import write_outputs
-
+    import_while_compiling("epijax.report.outputs")
     with recording_warnings(raised):  # some faults of a model show only when it runs
         if stochastic:
             posterior = ej.sample(model, observation, stochastic="binomial", seed=fitting.seed)
         else:
             warn(low_counts(model, observation, fitting))
             posterior = ej.sample(model, observation, method=fitting.method.value, seed=fitting.seed)  # type: ignore[arg-type]
+
+    from epijax.inference.results.posterior import with_checks
+    from epijax.report.outputs import write_outputs
+
     posterior = with_checks(posterior, raised)
     chosen = f" ({', '.join(selection.where)})" if selection.where else ""
     summary = write_outputs(

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import importlib
 from typing import TYPE_CHECKING
 
 from epijax.runtime import settings
@@ -17,6 +18,17 @@ def prepare_process() -> None:
     settings.while_compiling = _prepare_for_the_results
     gc.set_threshold(1_000_000)  # importing and tracing make millions of objects that all stay in use
     atexit.register(gc.freeze)  # or Python would take a second to look through them as it exits
+
+
+def import_while_compiling(module: str) -> None:
+    """Load a module that is needed after the fit, while the first fit waits for its compiled code."""
+
+    def prepare(density: "Density") -> None:
+        _prepare_for_the_results(density)
+        importlib.import_module(module)
+
+    if settings.while_compiling is not None:
+        settings.while_compiling = prepare
 
 
 def _prepare_for_the_results(density: "Density") -> None:

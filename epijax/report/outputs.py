@@ -17,8 +17,9 @@ from epijax.report.findings import BAND, Findings, SeriesFindings, finite, momen
 from epijax.report.folder import replace_together
 from epijax.report.methods import methods_paragraph
 from epijax.report.page import Context, checked_findings, page_bytes
-from epijax.report.pictures import draw_pictures, stacked
+from epijax.report.pictures import draw_pictures, png_bytes, stacked
 from epijax.report.specification import model_name
+from epijax.runtime.threads import map_on_cores
 
 
 def write_outputs(
@@ -41,13 +42,16 @@ def write_outputs(
     findings = checked_findings(posterior, forecast_days, in_days=in_days)
     pictures = draw_pictures(findings)
     summary = _summary(findings, context)
+    figure = stacked(pictures.over_time, str(title), _subtitle(findings, context))
+    jobs = (lambda: page_bytes(findings, pictures, context), lambda: png_bytes(figure), lambda: file_bytes(posterior))
+    page, png, saved = map_on_cores(lambda job: job(), jobs)  # compressing pictures leaves the interpreter free
     contents = {
-        "fit.nc": file_bytes(posterior),
+        "fit.nc": saved,
         "rt.csv": _band_csv(pd.DataFrame(columns=BAND) if findings.rt is None else findings.rt),
         "forecast.csv": _band_csv(findings.series[0].forecast),
         "forecast_weekly.csv": _band_csv(findings.series[0].weekly),
-        "fit.png": stacked(pictures.over_time, str(title), _subtitle(findings, context)),
-        "report.html": page_bytes(findings, pictures, context),
+        "fit.png": png,
+        "report.html": page,
         "summary.json": json.dumps(summary, indent=2, allow_nan=False).encode() + b"\n",
     }
     replace_together(folder, contents)

@@ -112,7 +112,7 @@ def _over_time(findings: Findings) -> list[Picture]:
         title += f": {name}" if len(findings.series) > 1 else ""
         data = series.observation.data
         top = 0.6 if data.closures or data.excluded or data.bounds else 0.36  # their marks need a second row of legend
-        ax = panel(title, "", draw_fit, name, findings.forecast_days, height=2.94 + top, top=top)
+        ax = panel(title, "", draw_fit, name, series.fitted, series.forecast, height=2.94 + top, top=top)
         ax.set_ylabel(_unit(series, in_days=findings.in_days), parse_math=False)
         _name_groups(ax, series)
         panels[-1] = title, _fit_caption(series, ax.get_ylim()[1]) + band.format("prediction"), ax
@@ -201,12 +201,12 @@ def _diagram(findings: Findings) -> Picture | None:
     return Picture("The model", caption, _pixels(ax))
 
 
-def stacked(pictures: Sequence[Picture], title: str, subtitle: str) -> bytes:
-    """Pictures of one width, one above the other under a title, as a PNG file."""
+def stacked(pictures: Sequence[Picture], title: str, subtitle: str) -> np.ndarray:
+    """The pixels of pictures of one width, one above the other under a title."""
     with _house_style():
         ax = _axes(_WIDTH, 0.6, left=0.15, bottom=0, right=0, top=0)
         ax.set_axis_off()
         ax.text(0, 0.55, _shortened(title, 58), weight="bold")
         ax.text(0, 0.15, subtitle, size=9)
         heading = _pixels(ax)
-    return png_bytes(np.concatenate([heading, *(picture.pixels for picture in pictures)]))
+    return np.concatenate([heading, *(picture.pixels for picture in pictures)])

@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import PyTree
 
 from epijax.runtime.arrays import Array, is_traced, to_numpy
+from epijax.runtime.settings import without_collecting_garbage
 from epijax.runtime.trees import has_shape
 
 Fact = TypeVar("Fact")
@@ -42,6 +43,7 @@ class Trace:
         result: the result, with shapes in place of its arrays.
     """
 
+    @without_collecting_garbage()
     def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
         inputs, rest = eqx.partition(examples, has_shape)
         self._layout = jax.tree.structure(inputs)

@@ -27,6 +27,7 @@ from jaxtyping import Float, PyTree
 
 from epijax.runtime.arrays import Array, float_type
 from epijax.runtime.code_changes import FORGETTERS
+from epijax.runtime.settings import without_collecting_garbage
 from epijax.runtime.threads import core_count, current_device, on_cpu, stop_if_abandoned
 from epijax.runtime.trace_cache import traced_once
 from epijax.runtime.trees import is_distribution
@@ -174,7 +175,7 @@ class Kernel:
         arguments = (self._arrays, *examples)
         inputs, layout = jax.tree.flatten(arguments)
         key = (function, static, layout, tuple((x.shape, x.dtype) for x in inputs), self._device)
-        with TRACING:
+        with TRACING, without_collecting_garbage():
             if key not in _kept:
                 identity = (function, jax.tree.unflatten(*static))
                 lowered = jax.jit(traced_once(_flat(function, static), arguments, identity)).lower(*arguments)

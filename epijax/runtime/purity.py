@@ -32,13 +32,13 @@ def definition_if_pure(function: object, unlisted: Collection[str] = ()) -> Hash
         unlisted: attributes of its arguments through which it could reach other code.
     """
     try:
-        return _definition(function, frozenset({*unlisted, *_READ_FILES}), _DEEPEST)
+        return (_definition(function, frozenset({*unlisted, *_READ_FILES}), _DEEPEST),)
     except _OpenError:
         return None
 
 
-def _definition(node: object, unlisted: frozenset[str], depth: int) -> Hashable:
-    def each(*nodes: object) -> Hashable:
+def _definition(node: object, unlisted: frozenset[str], depth: int) -> object:
+    def each(*nodes: object) -> object:
         return tuple(_definition(own, unlisted, depth - 1) for own in nodes)
 
     if not depth:

@@ -1,8 +1,10 @@
 """The process-wide settings of the library, and those that the command adds. Nothing here imports JAX."""
 
+import contextlib
+import gc
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +36,18 @@ def dispatch_on_the_calling_thread() -> None:
     chosen = os.environ.get("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0")  # JAX itself reads no such variable
     if chosen.lower() in ("0", "false"):
         set_option("jax_cpu_enable_async_dispatch", False)
+
+
+@contextlib.contextmanager
+def without_collecting_garbage() -> Iterator[None]:
+    """Tracing makes many objects, which set off a search of all the others. That can wait until XLA is compiling."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def do_while_compiling(density: object) -> None:

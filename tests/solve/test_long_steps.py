@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import epijax as ej
+from epijax.analysis import reproduction
 from epijax.core.validation.values import prepare
 from epijax.inference.density.problem import Study
 from epijax.inference.diagnostics.solver_error import solver_error
@@ -101,3 +102,18 @@ def test_a_fit_searches_on_even_steps_and_then_places_them(monkeypatch):
     density, mode = accurate_mode(Study.checked(model, seen, "fit"), 2, np.random.default_rng(0), for_nuts=True)
     assert 0 < len(density.method.cuts) < 90 and solver_error(density, mode.frame, [density.origin]) < 1e-5
     assert density.details(mode.frame, density.origin).values["beta"] == pytest.approx(0.45, rel=1e-4)
+
+
+def test_the_largest_models_are_fitted_and_planned_without_rt_and_say_so(monkeypatch):
+    monkeypatch.setattr(reproduction, "MOST_INFECTED_STATES", 1)
+    model = ej.models.SEIR(0.45, 1 / 3, 0.2, population=1e6, initial={"I": 10})
+    seen = ej.Incidence("onset", np.diff(oracles.seir(0.45, 1 / 3, 0.2)["onsets"]).round(), noise=ej.Poisson())
+    with pytest.warns(ej.EpijaxWarning, match="leaves out R0 and Rt"):
+        posterior = ej.sample(ej.with_parameters(model, {"beta": dist.LogNormal(-1.0, 0.3)}), seen, method="map")
+    assert list(posterior.draws) == ["beta"] and posterior["beta"].mean() == pytest.approx(0.45, rel=1e-4)
+    with pytest.raises(ej.InputError, match="infected states"):
+        posterior.rt()
+    with pytest.warns(ej.EpijaxWarning, match="Rt at the end is left out"):
+        plan = ej.optimize(model, 21, controls={"beta": ej.Reduce(max=0.5, every=7)}, minimize=ej.TotalInfections())
+    assert "Rt once lifted" not in repr(plan)
+    assert plan.rt == pytest.approx(0.45 / 0.2 * plan.run["S"][-1] / 1e6)

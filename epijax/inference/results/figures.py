@@ -27,8 +27,11 @@ def plot_posterior(posterior: "Posterior", forecast: float | None = None) -> Fig
         count, sharex=True, figsize=(8, 1 + 2.3 * count), layout="constrained", squeeze=False
     )
     panels = iter(grid[:, 0])
+    days = min(28.0, np.ceil(posterior.horizon / 4)) if forecast is None else forecast
     for seen in posterior.observations:
-        draw_fit(next(panels), posterior, seen.name, forecast)
+        fitted = posterior.fitted(seen.name)
+        ahead = posterior.forecast(days, seen.name) if days else fitted.iloc[:0]
+        draw_fit(next(panels), posterior, seen.name, fitted, ahead)
     if replay.rt is not None:
         draw_rt(next(panels), posterior)
     for name in varying:
@@ -38,12 +41,9 @@ def plot_posterior(posterior: "Posterior", forecast: float | None = None) -> Fig
     return figure
 
 
-def draw_fit(ax: Axes, posterior: "Posterior", name: str, forecast: float | None = None) -> None:
-    """One series against the fit, and a forecast: by default a quarter as long as the data, at most 28."""
-    days = min(28.0, np.ceil(posterior.horizon / 4)) if forecast is None else forecast
-    seen = next(seen for seen in posterior.observations if seen.name == name)
-    fitted = posterior.fitted(name)
-    ahead = posterior.forecast(days, name) if days else fitted.iloc[:0]
+def draw_fit(ax: Axes, posterior: "Posterior", name: str, fitted: pd.DataFrame, ahead: pd.DataFrame) -> None:
+    """One series against its `Posterior.fitted` and its forecast, which may be empty."""
+    seen, rows = next(seen for seen in posterior.observations if seen.name == name), fitted.index
     if fitted.index.nlevels == 1:
         added = len(fitted) + len(ahead) - len(seen.data.ends)
         data = seen.data.extended(seen.data.ends[-1] + added * seen.data.regular)
@@ -57,7 +57,7 @@ def draw_fit(ax: Axes, posterior: "Posterior", name: str, forecast: float | None
     ax.plot(at, fitted["observed"], "o", color="0.15", markersize=4 if len(at) < 60 else 2.2, label="observed")
     ax.set_ylim(0, min(ax.get_ylim()[1], highest))  # a forecast's upper limit can dwarf everything else
     if fitted.index.nlevels == 1:
-        _mark_rows(ax, seen.data, posterior.fitted(name).index[: len(seen.data.ends)])
+        _mark_rows(ax, seen.data, rows[: len(seen.data.ends)])
     ax.set_ylabel(name, parse_math=False)
     label_counts(ax)
     ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)

@@ -105,7 +105,9 @@ def solve_spanning(
     states = {name: jnp.zeros((len(times), math.prod(model.shape))) for name in field.kept}
     flows = {name: jnp.zeros((len(times) - 1, math.prod(shape))) for name, shape in shapes.items()}
     inputs = (steps, is_reached, for_states, for_flows)
-    (*_, states, flows), _ = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), (y, known, states, flows), inputs)
+    carry: PyTree = (y, known, states, flows)
+    states, flows = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), carry, inputs)[0][2:]
+
     states = {name: own.reshape(-1, *model.shape) for name, own in states.items()}
     flows = {name: own.reshape(-1, *shapes[name]) for name, own in flows.items()}
     return run_of(model, jnp.asarray(times, float), states=states, flows=flows)
