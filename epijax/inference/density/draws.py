@@ -52,9 +52,10 @@ def draws_kernel(density: Density) -> Kernel:
 def collect(density: Density, frame: Frame, positions: np.ndarray) -> tuple[Draw, Draw, Any]:
     """Every site and R0 at (chain, draw) positions, the scale of each block of innovations, and the points."""
     rows = as_floats(positions.reshape(-1, positions.shape[-1]))
+    size = draws_in_a_call(density.study)  # it is 1 where a draw's R0 has the work to fill a core
     values, scales, points = jax.tree.map(
         lambda column: column.reshape(positions.shape[:2] + column.shape[1:]),
-        map_rows(draws_kernel(density), rows, draws_in_a_call(density.study), jax.device_put(frame)),
+        map_rows(draws_kernel(density), rows, size, jax.device_put(frame), parallel=size == 1),
     )
     return without_padding(density.study, values), scales, points
 
