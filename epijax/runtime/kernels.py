@@ -45,6 +45,7 @@ _KERNELS_ON_CPU = {
 }
 # XLA would cut each sum into several operations, which only float32's rounding needs.
 _IN_FLOAT64 = {_PASSES: "tree_reduction_rewriter"}
+_LONG_BODY = {_PASSES: "small-while-loop-hoisting"}
 _BRIEF = {"xla_backend_optimization_level": 1}
 _LENGTHY = _BATCHES_ON_CPU | {"xla_cpu_multi_thread_eigen": False}
 _unknown_options: set[str] = set()
@@ -134,20 +135,28 @@ def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages
 
 
 @functools.cache
-def _jitted(function: Callable[..., PyTree], for_cpu: bool, small_operations: bool) -> Callable[..., PyTree]:
+def _jitted(
+    function: Callable[..., PyTree], for_cpu: bool, small_operations: bool, long_body: bool
+) -> Callable[..., PyTree]:
     options = None
     if for_cpu:
         extra = _SMALL_OPERATIONS_ON_CPU if small_operations else {}
         if extra:
             _compile(jax.jit(lambda: 0).lower(), extra)
-        options = _BATCHES_ON_CPU | {name: value for name, value in extra.items() if name not in _unknown_options}
+        known = {name: value for name, value in extra.items() if name not in _unknown_options}
+        options = _joined(_BATCHES_ON_CPU, known, _LONG_BODY if long_body else {})
     return jax.jit(_flat(function), static_argnums=0, compiler_options=options)
 
 
-def compiled(function: Callable[..., PyTree], fixed: PyTree, *, small_operations: bool = False) -> functools.partial:
-    """`function(fixed, ...)` under jit, on the device of the thread that calls it. Threads may call it at once."""
+def compiled(
+    function: Callable[..., PyTree], fixed: PyTree, *, small_operations: bool = False, long_body: bool = False
+) -> functools.partial:
+    """`function(fixed, ...)` under jit, on the device of the thread that calls it. Threads may call it at once.
+
+    A loop with a `long_body`, such as an implicit step's, is a third quicker if XLA does not make one kernel of it.
+    """
     with _making:  # or two threads would each make their own, and compile twice
-        jitted = _jitted(function, on_cpu(), small_operations)
+        jitted = _jitted(function, on_cpu(), small_operations, long_body)
     return functools.partial(jitted, *_split(fixed))
 
 

@@ -231,7 +231,7 @@ def solve_again(batch: Batch, rows: PyTree, error: Float[np.ndarray, " row"]) ->
     solved, indices = ResultTable(row_count(rows)), np.arange(row_count(rows))
 
     def refined(solve_block: Callable[..., Solved], indices: np.ndarray) -> np.ndarray:
-        solve, refinement = compiled(solve_block, batch), 2
+        solve, refinement = compiled(solve_block, batch, long_body=solve_block is implicit_pass), 2
         while len(indices) and refinement <= _MOST_REFINEMENT:
             found = map_rows(solve, take_rows(rows, indices), batch.block, np.asarray(refinement))
             solved.write(indices, found)
