@@ -139,7 +139,9 @@ def has_reproduction_number(model: Model) -> bool:
 
 def is_too_large_for_rt(model: Model) -> bool:
     """Whether the dense next-generation matrix takes gigabytes and minutes, so that only `r0` and `rt` work it out."""
-    return len(model.infected) * math.prod(model.shape) > MOST_INFECTED_STATES
+    if len(model.infected) * math.prod(model.shape) <= MOST_INFECTED_STATES:
+        return False
+    return model.__as_ode__() is not None  # a grid of ages or places has an operator in place of the matrix
 
 
 def reports_reproduction_number(model: Model) -> bool:

@@ -117,3 +117,10 @@ def test_the_largest_models_are_fitted_and_planned_without_rt_and_say_so(monkeyp
         plan = ej.optimize(model, 21, controls={"beta": ej.Reduce(max=0.5, every=7)}, minimize=ej.TotalInfections())
     assert "Rt once lifted" not in repr(plan)
     assert plan.rt == pytest.approx(0.45 / 0.2 * plan.run["S"][-1] / 1e6)
+
+
+def test_a_grid_of_any_size_keeps_its_rt():
+    sir = ej.models.SIR(0.4, 0.2, population=1e6, initial={"I": 100.0})
+    grid = ej.diffuse(sir, size=(32.0, 32.0), cells=128, diffusivity=0.1)
+    groups = ej.stratify(sir, groups=range(128**2), population=np.full(128**2, 100.0))
+    assert [reproduction.is_too_large_for_rt(prepare(own, "test")) for own in (grid, groups)] == [False, True]

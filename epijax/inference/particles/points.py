@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from numpyro import handlers
 
-from epijax.analysis.reproduction import basic_reproduction_number, has_reproduction_number
+from epijax.analysis.reproduction import basic_reproduction_number, reports_reproduction_number
 from epijax.core.parameters import named_nodes
 from epijax.core.transforms.rewiring import changed
 from epijax.inference.density.coordinates import AtPoint, Target, Vector
@@ -136,7 +136,7 @@ def all_values(setting: Setting, draws: Draw, departures: Draw) -> tuple[Draw, D
                 draws[f"{prefix}{name}.steps"] = np.diff(by_period, axis=1)
     bare = tuple(changed(seen, data=None, checks=()) for seen in study.observations)
     problem = Problem(study.model, bare, (), Times(study.timeline.horizon, study.timeline.cell), Method())
-    values, scales = map_rows(compiled(_sites_at, (problem, has_reproduction_number(study.example))), draws, _CHUNK)
+    values, scales = map_rows(compiled(_sites_at, (problem, reports_reproduction_number(study.example))), draws, _CHUNK)
     return {name: values[name] for name in (*study.sites, "r0") if name in values}, scales
 
 
