@@ -47,7 +47,7 @@ class Tradeoff:
                 "cost": spent.value,
                 "harm": plan.objective,
                 "shadow_price": spent.shadow_price,
-                "rt": float(np.median(plan.verdict.reference.rt)),
+                "rt": plan.rt,
                 "feasible": plan.feasible,
                 "converged": plan.converged,
             }
