@@ -1,6 +1,7 @@
 """What `optimize` returns."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -92,7 +93,7 @@ class Plan:
         """The run under the plan; under uncertainty, a batch of the held-out draws' runs."""
         return self.verdict.reference.run
 
-    @property
+    @functools.cached_property
     def rt(self) -> float:
         """Rt at the end, once the controls are lifted: the median under uncertainty, NaN if the model has none.
 
