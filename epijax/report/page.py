@@ -8,11 +8,11 @@ from importlib import resources
 from typing import Any
 
 import jinja2
-import numpy as np
 
 from epijax.data.write import write_atomically
 from epijax.inference.diagnostics.convergence import LARGEST_RHAT, SMALLEST_ESS
 from epijax.inference.diagnostics.identifiability import sentences
+from epijax.inference.results.figures import usual_forecast_days
 from epijax.inference.results.posterior import Posterior
 from epijax.inference.storage.files import library_versions
 from epijax.report import specification, wording
@@ -77,7 +77,7 @@ def checked_findings(posterior: Posterior, forecast_days: float | None, *, in_da
     """The findings, for arguments as a user gave them."""
     if not isinstance(posterior, Posterior):
         raise InputError(f"A report needs what ej.sample or ej.load returns; got {type(posterior).__name__}.")
-    days = min(28.0, np.ceil(posterior.horizon / 4)) if forecast_days is None else forecast_days
+    days = usual_forecast_days(posterior) if forecast_days is None else forecast_days
     return Findings.of(posterior, 0.0 if days == 0 else float(positive_number("forecast_days", days)), in_days=in_days)
 
 

@@ -18,6 +18,11 @@ if TYPE_CHECKING:
 _BLUE, _ORANGE, _RED, _GREEN, _PURPLE = COLOURS[:5]
 
 
+def usual_forecast_days(posterior: "Posterior") -> float:
+    """How far a figure or a report forecasts by default: a quarter of the data's length, and at most 28."""
+    return min(28.0, np.ceil(posterior.horizon / 4))
+
+
 def plot_posterior(posterior: "Posterior", forecast: float | None = None) -> Figure:
     """A panel for each series, one for Rt and one for each parameter that varies in time."""
     replay = posterior.replay()[1]
@@ -27,7 +32,7 @@ def plot_posterior(posterior: "Posterior", forecast: float | None = None) -> Fig
         count, sharex=True, figsize=(8, 1 + 2.3 * count), layout="constrained", squeeze=False
     )
     panels = iter(grid[:, 0])
-    days = min(28.0, np.ceil(posterior.horizon / 4)) if forecast is None else forecast
+    days = usual_forecast_days(posterior) if forecast is None else forecast
     for seen in posterior.observations:
         fitted = posterior.fitted(seen.name)
         ahead = posterior.forecast(days, seen.name) if days else fitted.iloc[:0]
