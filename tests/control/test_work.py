@@ -8,6 +8,7 @@ import pytest
 
 import epijax as ej
 from benchmarks.control_problems import budget_plan, cap_plan, infections, restriction, small_sir
+from epijax.control.problem import functionals
 
 
 @pytest.mark.parametrize(
@@ -21,24 +22,26 @@ from benchmarks.control_problems import budget_plan, cap_plan, infections, restr
 )
 def test_solving_again(solve, shared, bound, is_warm, gradients, runs, request, work):
     earlier = request.getfixturevalue(shared)
+    functionals._traced_once.cache_clear()
     work.clear()
     plan = solve(bound, guess=earlier if is_warm else None)
     assert plan.converged and 0 < plan.evaluations <= gradients
     assert 0 < work.pop("kernel calls") <= runs
-    assert work.pop("functions traced", 0) in (0, 2) and work == {"tight solves": 1}
+    assert work == {"functions traced": 2, "tight solves": 1}
     work.clear()
     solve(bound, guess=plan)
     assert not work["functions traced"]
 
 
 def test_a_tradeoff_traces_its_functions_once(on_a_budget, work):
+    functionals._traced_once.cache_clear()
     controls, budgets = {"beta": ej.Reduce(max=0.5)}, [8, 9, 10, 11]
     curve = ej.tradeoff(
         small_sir(), 100, controls=controls, harm=infections, cost=restriction, budgets=budgets, starts=1
     )
     assert curve.to_frame()["converged"].all()
     assert work.pop("kernel calls") <= 70
-    assert work.pop("functions traced", 0) <= 2 and work == {"tight solves": 4}
+    assert work == {"functions traced": 2, "tight solves": 4}
 
 
 def test_limits_on_change_do_not_send_a_plan_to_the_slow_method(work):
